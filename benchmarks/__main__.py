@@ -178,8 +178,8 @@ def measures(usual: Workload) -> dict:
         *_, some, most = (replay(on_machines(count)).seconds for count in (8, 100, 1000))
         return most / some
 
-    def csv_ratio() -> float:
-        return paired(lambda: replay(jobs), lambda: replay(jobs, "csv"), 5)
+    def jobs_as(kind: str):
+        return lambda: paired(lambda: replay(jobs), lambda: replay(jobs, kind), 5)
 
     welfare = replace(usual, welfare=True)
     parquet = against("plain_beam", large, "parquet", "--output-format=parquet")
@@ -196,7 +196,9 @@ def measures(usual: Workload) -> dict:
             lambda: over_first_release(on_machines(1000)),
         ),
         "machines": ("1,000 machines, over the time on 100", "", machines_ratio),
-        "csv": ("Demands as CSV, over their rate as JSON Lines", ">= 0.8", csv_ratio),
+        "csv": ("Demands as CSV, over their rate as JSON Lines", ">= 0.8", jobs_as("csv")),
+        "fields": ("The same as JSON with fields of their own", "", jobs_as("flat.jsonl")),
+        "flat": ("The same as a flat Parquet table", "", jobs_as("flat.parquet")),
         "limits": (
             "Welfare under limits, over its rate without",
             ">= 0.7",

@@ -1,11 +1,15 @@
 """The benchmark's log of jobs: demands with ids, times and durations, on machines."""
 
+import io
 from dataclasses import dataclass
 from pathlib import Path
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from pyarrow import csv
 
 _START = np.datetime64("2026-03-02T00:00:00", "ms")
 _HEADER = b"key,seq,id,time,duration,cpu,memory\n"
@@ -32,11 +36,11 @@ class JobLog:
     limited: bool = False
 
     def log(self, folder: Path, kind: str = "jsonl") -> Path:
-        """Written once, and kept."""
+        """Written once, and kept. Every kind but `jsonl` has the columns of `_HEADER`."""
         path = folder / f"jobs-{self.requests}-{self.keys}-{self.running}.{kind}"
         if not path.exists():
             part = path.with_suffix(".part")
-            part.write_bytes(self._text(kind))
+            part.write_bytes(self._text(kind) if kind in ("jsonl", "csv") else self._flat(kind))
             part.rename(path)
         return path
 
@@ -49,8 +53,16 @@ class JobLog:
         text += 'cost = { kind = "norm", p = 4 }\n' + "[completions]\n" * self.finishing
         text += "[machines]\n" + "".join(f"m{i} = {{ {machine} }}\n" for i in range(self.machines))
         path = folder / "jobs.toml"
-        path.write_text(text + _COLUMNS * (kind == "csv"))
+        path.write_text(text + _COLUMNS * (kind != "jsonl"))
         return path
+
+    def _flat(self, kind: str) -> bytes:
+        """As `flat.parquet` or `flat.jsonl`."""
+        table, file = csv.read_csv(io.BytesIO(self._text("csv"))), io.BytesIO()
+        if kind == "flat.jsonl":
+            return msgspec.json.Encoder().encode_lines(table.to_pylist())
+        pq.write_table(table, file)
+        return file.getvalue()
 
     def _text(self, kind: str) -> bytes:
         rng = np.random.default_rng(0)

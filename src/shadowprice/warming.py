@@ -31,7 +31,7 @@ from shadowprice.config.settings import POLICIES, Model
 from shadowprice.config.table import Table
 from shadowprice.core import cost_table, jit, kernel_cache, policies
 from shadowprice.fastpath.shortcut import Shortcut
-from shadowprice.formats.csv.cells import SHORTEST_RUN
+from shadowprice.formats.columns.scanner import SHORTEST_RUN
 from shadowprice.formats.json.writer import write_lines
 from shadowprice.formats.logs import read_log
 from shadowprice.formats.packing import Batch, pack
@@ -144,9 +144,11 @@ def rehearse_files() -> None:
     assert isinstance(decisions, Decisions)
     write_lines(decisions)
     fields = {"key": "key", "time": "time", "load": {"a": "size"}}
-    table = b"key,time,size\n" + b"k,2026-01-01T00:00:00Z,1\n" * SHORTEST_RUN
     config = replace(kind.config(), columns=read_columns(Table({"columns": fields}, "")))
-    assert any(batch.scanned for batch in list(read_log("log.csv", io.BytesIO(table), config)))
+    table = b"key,time,size\n" + b"k,2026-01-01T00:00:00Z,1\n" * SHORTEST_RUN
+    records = b'{"key":"k","time":"2026-01-01T00:00:00Z","size":1}\n' * SHORTEST_RUN
+    for log in (table, records):
+        assert any(batch.scanned for batch in list(read_log("log", io.BytesIO(log), config)))
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import pytest
 
 from shadowprice.compare import logs
 from shadowprice.configure.audit import audit
-from shadowprice.formats.csv.cells import SHORTEST_RUN
+from shadowprice.formats.columns.scanner import SHORTEST_RUN
 from shadowprice.formats.lists import read_config
 from shadowprice.formats.logs import read_log
 from shadowprice.formats.packing import Batch

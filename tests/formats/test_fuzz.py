@@ -22,7 +22,7 @@ from shadowprice.config.input import Input
 from shadowprice.config.load import read_config
 from shadowprice.errors import ConfigError, RequestError, UsageError
 from shadowprice.formats import chunks, lists, logs
-from shadowprice.formats.csv import cells
+from shadowprice.formats.columns import scanner
 from shadowprice.formats.json import arrays
 from shadowprice.formats.messages import Decoder, Encoder
 from shadowprice.formats.packing import Batch, pack
@@ -35,6 +35,7 @@ from tests.formats.columns.test_logs_as_they_are import workbook
 from tests.formats.json.test_scanner import USUAL, assert_same_without_the_scan, contents_of
 from tests.support.drive import jsonl
 from tests.support.models import fields, random_requests
+from tests.support.scanning import scanned_alike
 
 SCALE = int(os.environ.get("SHADOWPRICE_FUZZ", "1"))
 SEED = int(os.environ.get("SHADOWPRICE_FUZZ_SEED", "0"))
@@ -172,7 +173,7 @@ def test_the_csv_scanner_agrees_with_the_mapper(monkeypatch):
     table = "".join(["site,n,job,at,x,y,note\n", *rows]).encode()
 
     def contents(data, shortest_run):
-        monkeypatch.setattr(cells, "SHORTEST_RUN", shortest_run)
+        monkeypatch.setattr(scanner, "SHORTEST_RUN", shortest_run)
         try:
             return contents_of(logs.read_log("log.csv", io.BytesIO(data), config))
         except ConfigError as error:
@@ -180,6 +181,14 @@ def test_the_csv_scanner_agrees_with_the_mapper(monkeypatch):
 
     for data in mutants([table], 300):
         assert contents(data, 2) == contents(data, 10**9), data
+
+
+def test_scanned_records_agree_with_the_mapper(monkeypatch):
+    columns = {"key": "site", "id": "job", "time": "at", "load": {"a": "res.x", "b": "y"}}
+    config = read_config(fields(columns=columns))
+    record = '{"site":"é","job":7,"at":177237000.5,"res":{"x":0.25,"z":[1,"\\n"]},"y":"2"}'.encode()
+    for data in mutants([b"\n".join([record] * 40)], 60):
+        assert scanned_alike(config, (record + b"\n") * 250 + data, monkeypatch, "log.jsonl") >= 150
 
 
 def test_the_scanner_agrees_with_the_parser(monkeypatch):

@@ -41,6 +41,10 @@ class Scanned(NamedTuple):
     # The fields that any record may have.
     fields: frozenset[str]
 
+    def passed_over(self) -> list[int]:
+        rows: list[int] = np.flatnonzero(self.keys < 0).tolist()
+        return rows
+
 
 class Batch(NamedTuple):
     """Records from one source, in its order."""
@@ -89,8 +93,8 @@ def group(batch: Batch, *, scanning: bool = True) -> tuple[list[Rejected], Keyed
         block, keys = scan(texts, batch.settings)
     rows = np.flatnonzero(keys >= 0)
     if len(rows) < len(batch.texts):
+        passed_over = np.flatnonzero(keys < 0).tolist()
         block, keys = block[rows], keys[rows]
-        passed_over = np.setdiff1d(np.arange(len(batch.texts)), rows).tolist()
         requests, rejects = _parse_each(batch, passed_over)
         places = _Numbering()
         places.number(block.names)

@@ -34,3 +34,11 @@ class Reading:
         self.empty.update(other.empty)
         self.first_empty = other.first_empty | self.first_empty
         self.unended += other.unended
+
+    def add_counts(self, other: "Reading") -> None:
+        """Those of other rows of the same batch."""
+        self.mapped += other.mapped
+        self.empty.update(other.empty)
+        for name, line in other.first_empty.items():
+            self.first_empty[name] = min(line, self.first_empty.get(name, line))
+        self.unended += other.unended

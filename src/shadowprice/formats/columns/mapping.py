@@ -4,22 +4,28 @@ Each record is mapped by itself, so a stream and a replay agree however they are
 """
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import msgspec
+import numpy as np
 from msgspec.structs import replace
 
 from shadowprice.config.columns import Columns
 from shadowprice.config.input import Input
 from shadowprice.config.limits import MAX_RECORD_BYTES
 from shadowprice.errors import RequestError
+from shadowprice.formats.columns import scanner
 from shadowprice.formats.columns.fields import FieldRecipe, Record, as_name
 from shadowprice.formats.columns.recipe import DEFAULT_KEY
+from shadowprice.formats.columns.records import Records
 from shadowprice.formats.columns.shapes import REQUEST_FIELDS, UNREADABLE, Shapes
-from shadowprice.formats.columns.usage import FieldUsage, has_value
-from shadowprice.formats.packing import Batch
+from shadowprice.formats.columns.usage import LISTED_RECORDS, FieldUsage, has_value
+from shadowprice.formats.packing import Batch, Scanned
+from shadowprice.formats.reading import Reading
 from shadowprice.formats.request import read_loosely
+from shadowprice.formats.text.spans import Spans
 from shadowprice.formats.values import to_json
 
 _PLACE = ("key", "generation", "seq")
@@ -58,21 +64,11 @@ class Mapper:
         """For records from a file. The payloads stay as they came."""
         if not self._mapping or batch.scanned:
             return batch
-        to_request, usage = self._mapping.to_request, self._mapping.new_usage()
-        texts: list[bytes | RequestError] = []
-        recipe = self._mapping.recipe
-        for line, text in zip(batch.lines, batch.texts, strict=True):
-            recipe.line = line
-            try:
-                texts.append(to_request(text, None, usage) if isinstance(text, bytes) else text)
-            except RequestError as error:
-                # A traceback would keep the decoded record alive.
-                texts.append(error.with_traceback(None))
-        reading = recipe.with_counts(usage.reading())
+        texts, scanned, reading = self._mapping.map_all(batch)
         if batch.reading:
             # It has the fields that the reader left out.
             reading.add(batch.reading)
-        return batch._replace(texts=texts, reading=reading)
+        return batch._replace(texts=texts, scanned=scanned, reading=reading)
 
     @property
     def foreign_fields(self) -> frozenset[str]:
@@ -99,6 +95,7 @@ class KeyMapper:
 
 class _Mapping:
     def __init__(self, columns: Columns, settings: Input) -> None:
+        self._columns, self._settings = columns, settings
         self.shapes = Shapes(columns)
         self.recipe = FieldRecipe(columns, settings)
         self._names_key = "key" in columns.texts
@@ -107,8 +104,62 @@ class _Mapping:
         # A renaming may name only fields that a record can do without.
         self._needed = [] if columns.only_renames or not columns.of_loads() else columns.needed()
 
-    def new_usage(self) -> FieldUsage:
-        return FieldUsage(self._named, self._kept if self._names_key else [*self._kept, "key"])
+    def map_all(
+        self, batch: Batch
+    ) -> tuple[Sequence[bytes | RequestError], Scanned | None, Reading]:
+        """Each record as a request's JSON, what the scanner took of them, and what was read."""
+        usage = FieldUsage(self._named, self._kept if self._names_key else [*self._kept, "key"])
+        size, made = len(batch.lines), dict[int, bytes | RequestError]()
+        # The first records are never scanned. They show the fields, and whether most need mapping.
+        while usage.count < LISTED_RECORDS and len(made) < min(size, 2 * LISTED_RECORDS):
+            made[len(made)] = self._request_in(batch, len(made), usage)
+        worth_it = size >= scanner.SHORTEST_RUN and usage.count == LISTED_RECORDS
+        scanned, counts = self._scan(batch, len(made)) if worth_it else (None, Reading())
+        left = scanned.passed_over() if scanned else range(size)
+        made |= {row: self._request_in(batch, row, usage) for row in left[len(made) :]}
+        reading = self.recipe.with_counts(usage.reading())
+        if not scanned:
+            return list(made.values()), None, reading
+        reading.add_counts(counts)
+        reading.absent = [name for name in reading.absent if name in counts.absent]
+        # What is mapped later must stay out of this mapping's counts.
+        twin = _Mapping(self._columns, self._settings)
+        return scanner.Requests(size, made, partial(twin._request_in, batch)), scanned, reading
+
+    def _scan(self, batch: Batch, first: int) -> tuple[Scanned | None, Reading]:
+        """The batch's events from row `first` on, and their counts, if most records are plain."""
+        if not scanner.can_scan(self._columns):
+            return None, Reading()
+        texts: Any = batch.texts
+        if not isinstance(texts, Spans):
+            texts = Spans.of([text if isinstance(text, bytes) else b"" for text in texts])
+        records, columns = Records(texts), self._columns
+        records.plain[:first] = False
+        if not self._names_key:
+            # It takes those that have a key of their own, or else those that have none.
+            keyed = records.has_exactly("key")
+            mostly_keyed = 2 * keyed.sum() > len(keyed)
+            records.plain &= keyed == mostly_keyed
+            if mostly_keyed:
+                columns = replace(columns, texts={"key": "{key}"} | columns.texts)
+        table = {name: records.column(name, self._settings) for name in columns.needed()}
+        plain = records.plain & ~self.shapes.may_be_requests(records)
+        scanned, counts = scanner.scan(columns, table, plain, np.asarray(batch.lines))
+        if 2 * counts.mapped < len(plain):
+            return None, Reading()
+        taken = scanned.keys >= 0
+        counts.absent = [name for name in self._named if not records.has(name)[taken].any()]
+        return scanned, counts
+
+    def _request_in(
+        self, batch: Batch, row: int, usage: FieldUsage | None = None
+    ) -> bytes | RequestError:
+        text, self.recipe.line = batch.texts[row], batch.lines[row]
+        try:
+            return self.to_request(text, None, usage) if isinstance(text, bytes) else text
+        except RequestError as error:
+            # A traceback would keep the decoded record alive.
+            return error.with_traceback(None)
 
     def to_request(
         self, text: bytes, record_key: bytes | None, usage: FieldUsage | None = None

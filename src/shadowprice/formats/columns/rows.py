@@ -11,13 +11,16 @@ from msgspec.structs import replace
 from shadowprice.config.columns import PLACEHOLDER, Columns
 from shadowprice.config.encodings import STRAY
 from shadowprice.config.input import UNSET, Input
+from shadowprice.core.jit import Array
 from shadowprice.errors import ConfigError, RequestError
+from shadowprice.formats.columns.column import Column
 from shadowprice.formats.columns.headers import code_pages, find_columns, spellings
 from shadowprice.formats.columns.recipe import DEFAULT_KEY, Recipe
 from shadowprice.formats.reading import Reading
 from shadowprice.formats.text.decoding import not_utf8
 from shadowprice.formats.text.infer_locale import are_whole, count_seconds, infer_locale
 from shadowprice.formats.text.numbers import read_number, read_whole
+from shadowprice.formats.text.spans import Spans
 from shadowprice.formats.text.times import parse_time
 from shadowprice.formats.values import to_json
 
@@ -94,9 +97,13 @@ class RowMapper(Recipe[Sequence[str]]):
         twin.with_counts(Reading())
         return twin
 
-    def name_in(self, column: str, cell: str) -> str:
-        """What a cell of UTF-8 stands for, as a name."""
-        return self._text(column, [cell] * len(self._header))
+    def column(self, name: str, texts: Spans, typed: Array | None = None) -> Column:
+        """These cells, to be read as it would read them."""
+
+        def name_in(cell: str) -> str:
+            return self._text(name, [cell] * len(self._header))
+
+        return Column(texts, self.by_column.get(name, UNSET), name_in, typed)
 
     def reading(self, rows: int) -> Reading:
         """For the rows that have been mapped since the last call."""

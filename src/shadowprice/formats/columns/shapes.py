@@ -8,9 +8,12 @@ from collections.abc import Iterable
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from shadowprice.config.columns import PLACEHOLDER, Columns
+from shadowprice.core.jit import Array
 from shadowprice.formats.columns.fields import Record, has, splits
+from shadowprice.formats.columns.records import Records
 from shadowprice.formats.request import Request
 
 REQUEST_FIELDS = (*Request.__struct_fields__, "chosen", "served")
@@ -67,6 +70,15 @@ class Shapes:
         if "release" in sound and isinstance(record.get("used"), dict):
             signs = [name for name in signs if name != "used"]
         return not _has_any(record, signs)
+
+    def may_be_requests(self, records: Records) -> Array:
+        """Which of the plain records `is_request` must be asked about. No other is a request."""
+        # In those, a field that gives a load holds text or a number, as in `"load": 0.7`.
+        names = [name for name in _FORMS if name not in self._of_loads or str in _FORMS[name]]
+        forms = np.any([records.has_exactly(name) for name in names], axis=0)
+        signs = np.any([records.has_exactly(name) for name in self._signs], axis=0)
+        found: Array = forms & ~signs
+        return found
 
     def has_mapped_field(self, record: Record) -> bool:
         """Whether it has a field that a load is read from, or a named one that requests lack."""

@@ -13,7 +13,7 @@ from shadowprice.formats.packing import Batch
 from shadowprice.formats.reading import Reading
 
 # Fields are listed from this many records of a batch, up to this number and this depth.
-_LISTED_RECORDS, _MOST_FIELDS, _DEEPEST = 100, 1000, 4
+LISTED_RECORDS, _MOST_FIELDS, _DEEPEST = 100, 1000, 4
 
 
 class FieldUsage:
@@ -23,17 +23,17 @@ class FieldUsage:
         self._read = set(map(fold, [*named, *kept]))
         self._absent = named
         self._fields: dict[str, None] = {}
-        self._count = 0
+        self.count = 0
 
     def see(self, record: Record) -> None:
-        self._count += 1
+        self.count += 1
         if self._absent:
             self._absent = [name for name in self._absent if not has_value(record, name)]
-        if self._count <= _LISTED_RECORDS and len(self._fields) < _MOST_FIELDS:
+        if self.count <= LISTED_RECORDS and len(self._fields) < _MOST_FIELDS:
             self._fields |= dict.fromkeys(itertools.islice(_paths(record, _DEEPEST), _MOST_FIELDS))
 
     def reading(self) -> Reading:
-        reading = Reading(mapped=self._count, absent=self._absent if self._count else [])
+        reading = Reading(mapped=self.count, absent=self._absent if self.count else [])
         for path in self._fields:
             with_outer = map(fold, [path, *(head for head, _ in splits(path))])
             (reading.unused if self._read.isdisjoint(with_outer) else reading.used).append(path)

@@ -1,4 +1,4 @@
-"""Finds and reads the cells of many rows at once, in compiled code.
+"""Finds the cells of many rows at once, in compiled code.
 
 It takes only rows that are plainly written, and leaves each other line to `rows`, which alone says
 what a row is.
@@ -13,18 +13,14 @@ import numpy as np
 
 from shadowprice.config.input import WHITESPACE
 from shadowprice.core.jit import Array, compiled, long_kernel
-from shadowprice.formats import block_builder
-from shadowprice.formats.block_builder import Tables
+from shadowprice.formats.columns import scanner
 from shadowprice.formats.csv.rows import BOM, LONGEST_ROW, Layout, Row
-from shadowprice.formats.json import tokens
 from shadowprice.formats.json.scanner import is_utf8
 from shadowprice.formats.json.tokens import FAIL, QUOTE, SPACE
 from shadowprice.formats.text.bounded import peek
 from shadowprice.formats.text.decoding import Run
 from shadowprice.formats.text.spans import Spans
 
-# Fewer lines are not worth compiling for.
-SHORTEST_RUN = 2000
 # Python's reader refuses a longer cell.
 _LONGEST_LINE = 100_000
 # What a line is: a plain row; anything else that stands alone; or one that may open a quote.
@@ -74,7 +70,7 @@ def _parts(
     for first, lines, _ in runs:
         skipped = max(layout.start - first, 0)
         first, lines = first + skipped, lines[skipped:]
-        if not splits or len(lines) < SHORTEST_RUN or not _is_text(lines.text):
+        if not splits or len(lines) < scanner.SHORTEST_RUN or not _is_text(lines.text):
             open_until = first + len(lines) + LONGEST_ROW if len(lines) else open_until
             yield enumerate(lines, first)
             continue
@@ -83,7 +79,8 @@ def _parts(
         done = 0
         for end in [*np.flatnonzero(kinds == _ODD_QUOTES).tolist(), len(lines)]:
             start = max(open_until - first, done)
-            if end - start >= SHORTEST_RUN and len(plain := cells.plain[start:end].nonzero()[0]):
+            plain = cells.plain[start:end].nonzero()[0]
+            if end - start >= scanner.SHORTEST_RUN and len(plain):
                 last = start + int(plain[-1])
                 yield enumerate(lines[done:start], first + done)
                 if last > start:
@@ -108,27 +105,9 @@ def _split(
     kinds = np.empty(len(lines), np.int8)
     header = np.frombuffer(layout.header or b"", np.uint8)
     marks = ord(layout.delimiter), layout.comment.encode()[0] if layout.comment else -1
-    _find_cells(_bytes(lines), lines.starts, lines.ends, marks, header, slots, edges, kinds)
+    _find_cells(lines.array(), lines.starts, lines.ends, marks, header, slots, edges, kinds)
     columns = {place: Spans(lines.text, *edges[slot]) for slot, place in enumerate(wanted)}
     return Cells(layout, first + np.arange(len(lines)), lines, kinds == _PLAIN, columns), kinds
-
-
-def as_numbers(cells: Spans, mark: str | None) -> Array:
-    """NaN for an empty cell, and inf for one that is more than digits and this decimal mark."""
-    numbers = np.empty(len(cells))
-    _read_numbers(_bytes(cells), cells.starts, cells.ends, ord(mark) if mark else -2, numbers)
-    return numbers
-
-
-def as_names(cells: Spans) -> tuple[Array, list[str]]:
-    """Each cell's index among the different ones, or -1 if there are too many; and those."""
-    tables, indexes = block_builder.tables_for(len(cells), 0), np.empty(len(cells), np.int64)
-    _number_names(_bytes(cells), cells.starts, cells.ends, tables, indexes)
-    return indexes, block_builder.names_of(cells.text, tables)
-
-
-def _bytes(spans: Spans) -> Array:
-    return np.frombuffer(spans.text, np.uint8)
 
 
 @long_kernel
@@ -201,26 +180,3 @@ def _next_cell(text: Array, at: int, end: int, delimiter: int) -> tuple[int, int
     while last > first and peek(text, last - 1, end) == SPACE:
         last -= 1
     return first, last, at + 1 if at == end or peek(text, at, end) == delimiter else FAIL, escaped
-
-
-@long_kernel
-def _read_numbers(text: Array, starts: Array, ends: Array, mark: int, numbers: Array) -> None:
-    for i in range(len(numbers)):
-        end = ends[i]
-        at, mantissa = tokens.digits(text, starts[i], end, 0)
-        power = 0
-        if peek(text, at, end) == mark:
-            point = at + 1
-            at, mantissa = tokens.digits(text, point, end, mantissa)
-            power = point - at
-        at, number = tokens.to_double(at, mantissa, power)
-        numbers[i] = number if at == end else np.nan if starts[i] == end else np.inf
-
-
-@long_kernel
-def _number_names(text: Array, starts: Array, ends: Array, tables: Tables, indexes: Array) -> None:
-    for i in range(len(indexes)):
-        start, end, digest = starts[i], ends[i], 0
-        for at in range(start, end):
-            digest = tokens.mix(digest, peek(text, at, end))
-        indexes[i] = block_builder.intern(text, start, end - start, digest, tables)

@@ -11,10 +11,11 @@ from shadowprice.config.input import Input
 from shadowprice.config.limits import MAX_RECORD_BYTES
 from shadowprice.config.notices import CSV, warn, warn_of_unused
 from shadowprice.errors import ConfigError, RequestError
+from shadowprice.formats.columns import scanner
 from shadowprice.formats.columns.rows import RowMapper
-from shadowprice.formats.csv import scanner
 from shadowprice.formats.csv.cells import Cells, split_runs
 from shadowprice.formats.csv.rows import Row, take
+from shadowprice.formats.csv.scanner import scan
 from shadowprice.formats.csv.table import OpenTable, find_table
 from shadowprice.formats.packing import Batch
 from shadowprice.formats.partitions import NO_PARTITION, Partition, as_cells, lacking
@@ -84,7 +85,7 @@ class _Mapping:
             yield from map(self._scan, alike) if kind is Cells else self._map(alike)
 
     def _scan(self, cells: Cells) -> Batch:
-        return scanner.scan(self._source, cells, self._columns, self.mapper, self._added)
+        return scan(self._source, cells, self._columns, self.mapper, self._added)
 
     def _map(self, rows: Iterator[Row]) -> Iterator[Batch]:
         request, added = self.mapper.request, self._added

@@ -1,273 +1,48 @@
-"""The fast path from CSV to a block: `[columns]` applied to whole columns at once.
+"""Hands the cells of many CSV rows to the scanner of columns, and the other rows to the mapper."""
 
-Like JSON's scanner it rejects nothing. A row that is not plainly valid is passed over, and goes
-through the `RowMapper`, which alone says what a row means. Tests hold the two to the same result.
-"""
-
-from collections.abc import Sequence
-from typing import Any
+import functools
 
 import numpy as np
 
-from shadowprice.config.amounts import Amount
-from shadowprice.config.columns import COUNT_FIELDS, PLACEHOLDER, Columns
-from shadowprice.config.limits import MAX_NAME, MAX_NUMBER
-from shadowprice.core.feasible import AMOUNT, DEMAND, LISTED, OFFER
-from shadowprice.core.jit import Array
+from shadowprice.config.columns import Columns
 from shadowprice.errors import RequestError
-from shadowprice.formats.columns.recipe import DEFAULT_KEY
+from shadowprice.formats.columns import scanner
 from shadowprice.formats.columns.rows import RowMapper
-from shadowprice.formats.csv.cells import Cells, as_names, as_numbers
-from shadowprice.formats.packing import Batch, Scanned
+from shadowprice.formats.csv.cells import Cells
+from shadowprice.formats.packing import Batch
 from shadowprice.formats.text.spans import Spans
-from shadowprice.formats.text.time_arrays import times_of_counts, times_of_texts
-from shadowprice.records.block import EVENT, NO_SEQ, NO_TIME, Block
-
-# A row that fills one of these is passed over.
-_RARE_FIELDS = ("release", "machines", "exclude")
-# So many digits may be a date, such as 20260314.
-_DIGITS_OF_DATES = (8, 12, 14)
-# In microseconds. Up to the 1970s some zones had odd offsets, and the calendar ends in 9999.
-_EARLIEST_IN_A_ZONE, _LATEST = 2 * 10**14, 2 * 10**17
-_MOST_AMOUNTS = 256
-
-
-def can_scan(columns: Columns) -> bool:
-    """Whether each field is one column, and each amount is made of plain numbers."""
-    loads = [columns.demand or columns.load, *columns.options.values()]
-    templates = [*columns.texts.values(), *filter(None, [columns.end])]
-    templates += [columns.labels.template] if columns.labels else []
-    # Amounts whose names could come out the same would have to be added up.
-    names = [name for load in loads for name in load if len(load) > 1 or not _column_of(name)]
-    amounts = [amount for group in (columns.numbers, *loads) for amount in group.values()]
-    return (
-        not (columns.span or columns.stay or columns.days_before or columns.missing)
-        and all(map(_column_of, templates))
-        and all("{" not in name and len(name) <= MAX_NAME for name in (*names, *columns.options))
-        and all(map(_is_plain, amounts))
-        and len(amounts) + len(columns.options) <= _MOST_AMOUNTS
-    )
-
-
-def _column_of(template: str) -> str:
-    match = PLACEHOLDER.fullmatch(template)
-    return match[1] if match else ""
-
-
-def _is_plain(amount: Amount) -> bool:
-    return not (amount.unit or amount.entry) and all(map(_is_plain, amount.sum or amount.product))
 
 
 def scan(source: str, cells: Cells, columns: Columns, mapper: RowMapper, added: list[str]) -> Batch:
     """`added` are the cells that follow each row's own."""
     blank = [index for index in (~cells.plain).nonzero()[0].tolist() if not cells.row(index)]
     cells = cells.only(np.delete(np.arange(len(cells.lines)), blank)) if blank else cells
-    reader = _ColumnReader(cells, columns, mapper, added)
-    with np.errstate(all="ignore"):
-        block, keys = reader.read()
-    taken = reader.taken
-    keys[~taken] = -1
+    size, lines = len(cells.lines), cells.numbers.tolist()
+    texts = cells.columns | {
+        place: _repeated(cell, size) for place, cell in enumerate(added, cells.layout.width)
+    }
+    table = {name: mapper.column(name, texts[place]) for name, place in mapper.places.items()}
+    # Bytes that are not UTF-8 are left to the mapper.
+    plain = cells.plain & all(map(str.isprintable, added))
+    scanned, counts = scanner.scan(columns, table, plain, cells.numbers)
+    broken = []
 
-    # The rows that were passed over are mapped now, so that they are counted.
-    requests = _Requests(cells, mapper, added)
-    mapped = requests.map_now((~taken).nonzero()[0].tolist())
-    reading = mapper.reading(mapped + int(taken.sum()))
-    for name, empty in reader.empty.items():
-        if len(numbers := cells.numbers[empty & taken]):
-            first = int(numbers[0])
-            reading.empty[name] += len(numbers)
-            reading.first_empty[name] = min(first, reading.first_empty.get(name, first))
-    if columns.end or "duration" in columns.numbers:
-        reading.unended += int((np.isnan(block.events["duration"]) & taken).sum())
-    scanned = Scanned(block, keys, frozenset([*columns.texts, *columns.numbers]))
-    lines = cells.numbers.tolist()
+    def request(mapper: RowMapper, index: int) -> bytes | RequestError:
+        row = cells.row(index)
+        assert row is not None
+        line, _, own = row
+        if isinstance(own, list):
+            return mapper.request(own + added, line)
+        broken.append(index)
+        return own
+
+    made = {index: request(mapper, index) for index in scanned.passed_over()}
+    reading = mapper.reading(len(made) - len(broken))
+    reading.add_counts(counts)
+    requests = scanner.Requests(size, made, functools.partial(request, mapper.twin()))
     return Batch(source, lines, requests, cells.lines, scanned=scanned, reading=reading)
 
 
-class _Requests(Sequence[bytes | RequestError]):
-    """Each row as JSON, made on demand."""
-
-    def __init__(self, cells: Cells, mapper: RowMapper, added: list[str]) -> None:
-        self._cells, self._mapper, self._added = cells, mapper, added
-        self._made: dict[int, bytes | RequestError] = {}
-
-    def map_now(self, rows: list[int]) -> int:
-        """Returns how many had cells. The mapper counts these, and none that come later."""
-        sound = 0
-        for row in rows:
-            cells = self._cells_of(row)
-            sound += isinstance(cells, list)
-            self._made[row] = self._request(cells, int(self._cells.numbers[row]))
-        self._mapper = self._mapper.twin()
-        return sound
-
-    def __len__(self) -> int:
-        return len(self._cells.lines)
-
-    def __getitem__(self, row: Any) -> Any:
-        return self._made.get(row) or self._request(self._cells_of(row))
-
-    def _cells_of(self, index: int) -> list[str] | RequestError:
-        row = self._cells.row(index)
-        assert row is not None
-        return row[2]
-
-    def _request(self, cells: list[str] | RequestError, line: int = 0) -> bytes | RequestError:
-        return self._mapper.request(cells + self._added, line) if isinstance(cells, list) else cells
-
-
-class _ColumnReader:
-    """Each method reads a field of all rows, and strikes from `taken` those that are not plain."""
-
-    def __init__(self, cells: Cells, columns: Columns, mapper: RowMapper, added: list[str]) -> None:
-        self._cells, self._columns, self._mapper = cells, columns, mapper
-        self._rows = len(cells.lines)
-        self._added = added
-        self._names = {"": 0}
-        self.taken = cells.plain.copy()
-        # By column, the rows in which a cell that gives a load is empty.
-        self.empty: dict[str, Array] = {}
-
-    def read(self) -> tuple[Block, Array]:
-        columns, events = self._columns, np.zeros(self._rows, EVENT)
-        named = {field: _column_of(template) for field, template in columns.texts.items()}
-        rare = [named[field] for field in _RARE_FIELDS if field in named]
-        for column in rare + ([_column_of(columns.labels.template)] if columns.labels else []):
-            self.taken &= _sizes(self._column(column)) == 0
-        events["seq"], events["time"], events["id_size"] = NO_SEQ, NO_TIME, -1
-        for field in (field for field in COUNT_FIELDS if field in named):
-            events[field] = self._counts(named[field], NO_SEQ if field == "seq" else 0)
-        if "time" in named:
-            events["time"] = self._times(named["time"])
-        text = self._ids(named["id"], events) if "id" in named else b""
-
-        absent = np.full(self._rows, np.nan)
-        numbers = {field: self._amount(amount, {}) for field, amount in columns.numbers.items()}
-        events["duration"] = numbers.get("duration", absent)
-        if columns.end:
-            events["duration"] = self._durations(events["time"], _column_of(columns.end))
-        if (share := numbers.get("max_share")) is not None:
-            self.taken &= (share != 0) & ~(share > 1)
-            events["max_share"] = np.nan_to_num(share)
-        events["form"] = DEMAND if columns.demand else LISTED
-        offers, amounts = self._offers(events, numbers.get("value", absent))
-        keys = self._name(columns.texts.get("key", DEFAULT_KEY))
-        return Block(events, offers, amounts, text, list(self._names)), keys
-
-    def _column(self, column: str) -> Spans:
-        place = self._mapper.places[column]
-        if place in self._cells.columns:
-            return self._cells.columns[place]
-        cell = self._added[place - self._cells.layout.width].strip()
-        # Bytes that are not UTF-8 are left to the mapper.
-        self.taken &= cell.isprintable()
-        text = cell.encode(errors="replace")
-        return Spans(text, np.zeros(self._rows, np.int64), np.full(self._rows, len(text)))
-
-    def _name(self, template: str) -> Array:
-        """Each row's index among the block's names."""
-        if not (column := _column_of(template)):
-            return np.full(self._rows, self._names.setdefault(template, len(self._names)))
-        indexes, cells = as_names(self._column(column))
-        names = (self._mapper.name_in(column, cell) for cell in cells)
-        fitting = (name if len(name) <= MAX_NAME else "" for name in names)
-        places = [self._names.setdefault(name, len(self._names)) for name in fitting]
-        found: Array = np.array([*places, 0])[indexes]
-        self.taken &= found > 0
-        return found
-
-    def _ids(self, column: str, events: Array) -> bytes:
-        """Returns the text that the ids lie in."""
-        cells = self._column(column)
-        sizes, text = _sizes(cells), np.frombuffer(cells.text or b" ", np.uint8)
-        places = (cells.starts, cells.ends - 2, cells.ends - 1)
-        first, second_last, last = (text.take(place, mode="clip") for place in places)
-        # Other bytes at its edges may be spaces, and "7.0" may stand for 7.
-        plain = (first > 32) & (first < 127) & (last > 32) & (last < 127) & (sizes <= MAX_NAME)
-        plain &= (last != ord("0")) | ((second_last != ord(".")) & (second_last != ord(",")))
-        self.taken &= plain | (sizes == 0)
-        events["id_at"], events["id_size"] = cells.starts, np.where(sizes > 0, sizes, -1)
-        return cells.text
-
-    def _counts(self, column: str, absent: int) -> Array:
-        numbers = as_numbers(self._column(column), None)
-        self.taken &= ~(numbers >= 2**53)
-        return np.where(numbers < 2**53, numbers, absent).astype(np.int64)
-
-    def _times(self, column: str) -> Array:
-        cells, settings = self._column(column), self._mapper.by_column[column]
-        sizes, counts = _sizes(cells), as_numbers(cells, settings.decimal)
-        counted = np.isfinite(counts) & self.taken
-        if not settings.epoch_unit:
-            counted &= ~np.isin(sizes, _DIGITS_OF_DATES)
-        spelt = ~counted & (sizes > 0) & self.taken
-        times = np.full(self._rows, NO_TIME)
-        times[counted] = times_of_counts(counts[counted], settings)
-        times[spelt] = times_of_texts(cells.text, cells.starts[spelt], cells.ends[spelt], settings)
-        earliest = _EARLIEST_IN_A_ZONE if settings.time_zone else 0
-        self.taken &= (sizes == 0) | ((times >= earliest) & (times < _LATEST))
-        return times
-
-    def _durations(self, starts: Array, column: str) -> Array:
-        ends = self._times(column)
-        microseconds, ended = ends - starts, ends != NO_TIME
-        exact = (microseconds >= 0) & (microseconds < 2**53)
-        self.taken &= ~ended | ((starts != NO_TIME) & exact)
-        return np.where(ended, microseconds / 1e6, np.nan)
-
-    def _amount(self, amount: Amount, empty: dict[str, Array]) -> Array:
-        """NaN where the mapper gives None. Its columns' empty cells are noted in `empty`."""
-        if amount.column is not None:
-            mark = self._mapper.by_column[amount.column].decimal
-            numbers = as_numbers(self._column(amount.column), mark)
-            empty[amount.column] = np.isnan(numbers)
-        elif amount.sum:
-            parts = [self._amount(part, empty) for part in amount.sum]
-            numbers = parts[0]
-            for part in parts[1:]:
-                numbers = np.where(np.isnan(numbers), part, numbers + np.nan_to_num(part))
-        else:
-            numbers = np.ones(self._rows)
-            for factor in amount.product:
-                numbers = numbers * self._amount(factor, empty)
-        scaled: Array = numbers * amount.scale
-        self.taken &= ~((scaled < 0) | (scaled > MAX_NUMBER))
-        return scaled
-
-    def _offers(self, events: Array, values: Array) -> tuple[Array, Array]:
-        """An empty cell rules its option out, or is left out of a lone load."""
-        columns = self._columns
-        loads = columns.options or {"": columns.demand or columns.load}
-        offers = np.empty((self._rows, len(loads)), OFFER)
-        amounts = np.empty((self._rows, sum(map(len, loads.values()))), AMOUNT)
-        kept_offers, kept_amounts = np.empty(offers.shape, bool), np.empty(amounts.shape, bool)
-        counts = np.empty(offers.shape, np.int64)
-        end = 0
-        for j, (label, load) in enumerate(loads.items()):
-            first, end = end, end + len(load)
-            for place, (name, amount) in enumerate(load.items(), first):
-                numbers = self._amount(amount, {} if columns.options else self.empty)
-                amounts["name"][:, place], amounts["amount"][:, place] = self._name(name), numbers
-                kept_amounts[:, place] = ~np.isnan(numbers)
-            given = sum(kept_amounts[:, first:end].T, np.zeros(self._rows, np.int64))
-            kept = kept_offers[:, j] = given == len(load) if columns.options else given > 0
-            kept_amounts[:, first:end] &= kept[:, None]
-            counts[:, j] = given * kept
-            offers["label"][:, j] = self._name(label) if columns.options else -1
-            offers["value"][:, j] = values
-        ends = counts.cumsum().reshape(counts.shape)
-        offers["first"], offers["end"] = ends - counts, ends
-        offered = sum(kept_offers.T, np.zeros(self._rows, np.int64))
-        events["end"] = ends = offered.cumsum()
-        events["first"] = ends - offered
-        self.taken &= offered > 0
-        return _kept(offers, kept_offers), _kept(amounts, kept_amounts)
-
-
-def _sizes(cells: Spans) -> Array:
-    sizes: Array = cells.ends - cells.starts
-    return sizes
-
-
-def _kept(table: Array, kept: Array) -> Array:
-    return table.ravel() if kept.all() else table.ravel().compress(kept.ravel())
+def _repeated(cell: str, size: int) -> Spans:
+    text = cell.strip().encode(errors="replace")
+    return Spans(text, np.zeros(size, np.int64), np.full(size, len(text)))

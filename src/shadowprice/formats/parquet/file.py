@@ -188,28 +188,6 @@ def seekable(file: IO[bytes], content: Iterable[bytes]) -> Iterator[IO[bytes]]:
         yield copy
 
 
-def cells(column: Any, mark: str | None) -> list[str]:
-    """A column as a CSV file would hold it. Numbers have this decimal mark; names have none."""
-    return [_cell(value, mark) for value in to_python(column)]
-
-
-def _cell(value: Any, mark: str | None) -> str:
-    if isinstance(value, list):
-        return " ".join(_cell(item, mark) for item in value)
-    if isinstance(value, bool):
-        return str(int(value))
-    if isinstance(value, float):
-        # A table from pandas holds whole numbers as floats once one is missing.
-        text = repr(value).removesuffix(".0")
-        if mark is None:
-            return text
-        # Three decimals could be taken for thousands.
-        if text[-4:-3] == "." and "e" not in text:
-            text += "0"
-        return text.replace(".", mark)
-    return "" if value is None else str(value)
-
-
 def _check_codes(batch: Any) -> None:
     """Damage can leave a code that its dictionary lacks. A bad value is only a row's fault."""
     for column in batch.columns:

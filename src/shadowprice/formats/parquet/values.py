@@ -100,7 +100,9 @@ def to_python(array: Any, name: str = "", depth: int = 0) -> list[Any]:
         roles = [""] * len(fields) if name in _LOADS else fields
         members = map(to_python, array.flatten(), roles, itertools.repeat(depth + 1))
         rows = zip(*members, strict=True)
-        values = [without_nulls(dict(zip(fields, row, strict=True))) for row in rows]
+        values = list(map(dict, map(zip, itertools.repeat(fields), rows)))
+        for row in {row for member in array.flatten() for row in _null_rows(member)}:
+            values[row] = without_nulls(values[row])
     elif is_map(kind) or is_list(kind):
         offsets, items = unnest(array)
         spans = itertools.starmap(slice, itertools.pairwise(offsets.tolist()))
@@ -112,9 +114,14 @@ def to_python(array: Any, name: str = "", depth: int = 0) -> list[Any]:
             values = list(map(to_python(items, name, depth + 1).__getitem__, spans))
     else:
         values = _scalars(array, name).to_pylist()
-    for row in np.flatnonzero(~present(array)).tolist():
+    for row in _null_rows(array):
         values[row] = None
     return values
+
+
+def _null_rows(array: Any) -> list[int]:
+    rows: list[int] = np.flatnonzero(~present(array)).tolist()
+    return rows
 
 
 def _scalars(array: Any, name: str) -> Any:

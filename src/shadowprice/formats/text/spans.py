@@ -33,9 +33,13 @@ class Spans(Sequence[bytes]):
             ends = np.append(ends, len(text))
         return Spans(text, np.append(0, ends + 1)[:-1], ends)
 
+    def array(self) -> Array:
+        """The whole buffer, as kernels take it."""
+        return np.frombuffer(self.text, np.uint8)
+
     def first_bytes(self) -> Array:
         """Of lines. An empty one gives its line feed."""
-        found: Array = np.frombuffer(self.text, np.uint8)[self.starts]
+        found: Array = self.array()[self.starts]
         return found
 
     def __len__(self) -> int:
