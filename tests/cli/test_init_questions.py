@@ -45,8 +45,13 @@ def bid(i, draw):
         ("time,cpu", lambda i, d: f"{d.randint(1, 900)},2", ["time=none"]),
         (
             "time,size,duration",
-            lambda i, d: f"{at(i)},2,{d.uniform(1, 4)}",
+            lambda i, d: f"{at(10 * i)},2,{d.uniform(1, 4)}",
             ["duration=duration:h"],
+        ),
+        (
+            "time,size,duration",
+            lambda i, d: f"2026-03-01T12:00:{i % 60:02},2,{d.uniform(2, 4)}",
+            ["duration=duration:s"],
         ),
         ("node,cpu,mem", lambda i, d: f"n{i},8,64", ["demand=cpu", "demand=mem"]),
         ("Anfang,Ende,cpu", lambda i, d: f"{at(i)},{at(i + 5)},2", ["time=Anfang", "end=Ende"]),

@@ -234,7 +234,10 @@ def _lasting(
     if unit is None:
         usual = np.median(finite(duration.numbers))
         order = ("h", "min", "s", "ms", "d") if usual < 12 else ("s", "min", "ms", "h", "d")
-        choices = [draft.choice("duration", duration, unit=own) for own in order]
+        span = np.ptp(finite(time.times)) if time.is_date else np.inf
+        # It is unlikely that the usual job outlasts the whole log.
+        likely = sorted(order, key=lambda own: bool(usual * _SECONDS_IN[own] > span))
+        choices = [draft.choice("duration", duration, unit=own) for own in likely]
         none = draft.none("duration", "jobs never end, and their load adds up")
         raise draft.question(
             "duration", f"In which unit is {listed([duration])}?", [*choices, none]
