@@ -52,6 +52,27 @@ call_kernel: Callable[..., None] = (
 )
 
 
+def _prefetch(_context: Any, array: Any, index: Any) -> tuple[Any, Any]:
+    """In a kernel, start to bring `array[index]` into the processor's cache. It cannot fail."""
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, number, number, number])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        # For reading, into every level of the cache for data.
+        hints = number(0), number(3), number(1)
+        builder.call(function, [builder.bitcast(builder.gep(data, [args[1]]), byte), *hints])
+        return context.get_dummy_value()
+
+    return types.none(array, numba.intp), build
+
+
+prefetch: Callable[[Any, int], None] = (
+    (lambda _array, _index: None) if INTERPRETED else intrinsic(_prefetch)
+)
+
+
 def compile_as_record(accessor: Any, array: str, first: int, dtype: np.dtype[Any]) -> None:
     """In kernels, `accessor(state)` is the record that starts at `state.<array>[first]`."""
     record_type = numba.from_dtype(dtype)

@@ -80,6 +80,7 @@ def follow(
             course.clock = now
         if course.expire:
             course.expired += jobs.end_due(running, course.clock)
+            _expect(running, block, block.events[min(row + 1, end - 1)])
         if is_request:
             _decide(running, course, event, menu, r, job_id, digest)
             r += 1
@@ -89,6 +90,13 @@ def follow(
         if course.left_over or (is_request and course.allowed == 0):
             return row + 1
     return end
+
+
+@compiled
+def _expect(running: Running, block: Events, event: Record) -> None:
+    """With many jobs, the next event would otherwise wait for memory."""
+    job_id = block.text[event.id_at : event.id_at + max(event.id_size, 0)]
+    tables.expect(running.table, tables.digest_of(job_id))
 
 
 @compiled

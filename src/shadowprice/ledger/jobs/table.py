@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shadowprice.core.intrinsics import prefetch
 from shadowprice.core.jit import Array, compiled, kernel, typed_once
 
 NEVER = 2**63 - 1
@@ -23,6 +24,8 @@ _JOB = np.dtype(
     [*STORED_JOB.descr, *((name, "i8") for name in ("end", "digest", "id_at", "loads_at"))]
 )
 _DUE = np.dtype([("deadline", "i8"), ("job", "i8")])
+# Of a node of the heap. Siblings lie side by side, so a wide heap misses the cache less often.
+_BRANCHES = 4
 # How much of each array is filled, and how many jobs are running.
 _USED = np.dtype([(name, "i8") for name in ("jobs", "ids", "loads", "heap", "ended", "running")])
 
@@ -56,7 +59,9 @@ class Packed(NamedTuple):
     def only(self, kept: Array) -> "Packed":
         """The jobs that are marked in `kept`."""
         ids = self.ids[np.repeat(kept, np.maximum(self.jobs["id_size"], 0))]
-        return Packed(self.jobs[kept], ids, self.loads[kept[self.owners]])
+        # Indexing with an array would copy the records field by field.
+        loads = self.loads.compress(np.repeat(kept, self.jobs["load_count"]))
+        return Packed(self.jobs.compress(kept), ids, loads)
 
 
 NO_JOBS = Packed(np.zeros(0, STORED_JOB), np.zeros(0, np.uint8), np.zeros(0, JOB_LOAD))
@@ -126,6 +131,15 @@ def digest_of(job_id: Array) -> int:
 
 
 @compiled
+def expect(table: Table, digest: int) -> None:
+    """Fetch what the next event will need: the slot for its id, and the jobs that are due soon."""
+    prefetch(table.slots, digest & (len(table.slots) - 1))
+    for due in table.heap[: min(table.used[0].heap, 1 + _BRANCHES)]:
+        prefetch(table.jobs, due.job)
+        prefetch(table.loads, table.jobs[due.job].loads_at)
+
+
+@compiled
 def find(table: Table, job_id: Array, digest: int) -> int:
     """The row of the running job that has this id, or -1."""
     row: int = table.slots[_slot_of(table, job_id, digest)] - 1
@@ -185,9 +199,9 @@ def add_job(
     used.running += 1
     if deadline < NEVER:
         heap, place = table.heap, used.heap
-        while place and heap[(place - 1) // 2].deadline > deadline:
-            _move(heap, (place - 1) // 2, place)
-            place = (place - 1) // 2
+        while place and heap[(place - 1) // _BRANCHES].deadline > deadline:
+            _move(heap, (place - 1) // _BRANCHES, place)
+            place = (place - 1) // _BRANCHES
         heap[place].deadline, heap[place].job = deadline, row
         used.heap += 1
     return row
@@ -210,10 +224,13 @@ def pop_due(table: Table, now: int) -> int:
         row: int = heap[0].job
         used.heap -= 1
         last, place = used.heap, 0
-        while 2 * place + 1 < last:
-            child = 2 * place + 1
-            if child + 1 < last and _is_before(heap, child + 1, child):
-                child += 1
+        while _BRANCHES * place + 1 < last:
+            child = first = _BRANCHES * place + 1
+            # The children's children are fetched while the children are compared.
+            for other in range(first, first + _BRANCHES + 1):
+                prefetch(heap, _BRANCHES * other + 1)
+            for other in range(first + 1, min(first + _BRANCHES, last)):
+                child = other if _is_before(heap, other, child) else child
             if not _is_before(heap, child, last):
                 break
             _move(heap, child, place)
@@ -227,9 +244,10 @@ def pop_due(table: Table, now: int) -> int:
 @compiled
 def _is_before(heap: Array, one: int, other: int) -> bool:
     """Ties go to the earlier job, so the order does not depend on when the table was made."""
-    if heap[one].deadline == heap[other].deadline:
-        return bool(heap[one].job < heap[other].job)
-    return bool(heap[one].deadline < heap[other].deadline)
+    first, second = heap[np.uint64(one)], heap[np.uint64(other)]
+    # With no branch, since none could be predicted.
+    tied = first.deadline == second.deadline
+    return bool((first.deadline < second.deadline) | (tied & (first.job < second.job)))
 
 
 @compiled
