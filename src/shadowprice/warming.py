@@ -133,16 +133,14 @@ def rehearse(kind: Kind) -> None:
 
 @functools.cache
 def rehearse_files() -> None:
-    """The same for what reads and writes a replay's files."""
+    """The same for what reads a replay's files."""
     kind = Kind("balance", "greedy", False, False, False)
     avro = io.BytesIO()
     schema = fastavro.parse_schema(json.loads(schema_text("request")))
     fastavro.writer(avro, schema, [{"key": "k", "seq": 0, **_JOB}])
     avro.seek(0)
     [(_, block)] = (item for batch in read_log("log", avro, kind.config()) for item in _pack(batch))
-    [decisions] = Ledger("k", kind.rules(), ListBag()).on_log([block.to_bytes()])
-    assert isinstance(decisions, Decisions)
-    write_lines(decisions)
+    _play(Ledger("k", kind.rules(), ListBag()).on_log([block.to_bytes()]))
     fields = {"key": "key", "time": "time", "load": {"a": "size"}}
     config = replace(kind.config(), columns=read_columns(Table({"columns": fields}, "")))
     table = b"key,time,size\n" + b"k,2026-01-01T00:00:00Z,1\n" * SHORTEST_RUN
@@ -235,3 +233,5 @@ def _pack(batch: Batch) -> Iterator[tuple[str, Block]]:
 def _play(outputs: Iterable[object]) -> None:
     for output in outputs:
         assert not isinstance(output, Rejected), output
+        if isinstance(output, Decisions):
+            write_lines(output)

@@ -22,8 +22,10 @@ from shadowprice.formats.framing import (
     id_in_prefix,
     prefix,
 )
+from shadowprice.formats.json.writer import write_if_long
 from shadowprice.formats.selection import WHOLE, Selection
 from shadowprice.formats.values import to_json
+from shadowprice.records.decisions import Decisions
 from shadowprice.schemas import load_schema, schema_text
 
 __all__ = ["JSON_SCHEMA", "SCHEMA_HEADERS", "Decoder", "Encoder", "SchemaSource"]
@@ -154,6 +156,11 @@ class Encoder:
     def __init__(self, message_format: str, schema_name: str, schema_id: int | None = None) -> None:
         self._name = None if message_format == "json" else schema_name
         self._header = b"" if schema_id is None else prefix(schema_id)
+
+    def encode_run(self, decisions: Decisions) -> list[bytes] | None:
+        """What `encode` would make of its records, if a kernel can write them."""
+        lines = write_if_long(decisions) if self._name is None else None
+        return bytes(lines[:-1]).split(b"\n") if lines else None
 
     def encode(self, records: Sequence[Any]) -> list[bytes]:
         """Records are structs or dicts."""

@@ -62,8 +62,12 @@ class JsonlWriter(TextWriter):
         super().__init__(file, compress, _encode_lines)
 
     def write_decisions(self, decisions: Decisions) -> None:
-        lines = write_lines(decisions) if len(decisions) >= _SHORTEST_RUN else None
-        self._file.write(lines or _encode_lines(decisions.records()))
+        self._file.write(write_if_long(decisions) or _encode_lines(decisions.records()))
+
+
+def write_if_long(decisions: Decisions) -> memoryview | None:
+    """None also if the kernel would save no time."""
+    return write_lines(decisions) if len(decisions) >= _SHORTEST_RUN else None
 
 
 def write_lines(decisions: Decisions) -> memoryview | None:
