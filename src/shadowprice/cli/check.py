@@ -37,9 +37,7 @@ def run(args: argparse.Namespace) -> int:
         return 0
     _print_paragraph(remarks.on_reading(config, found))
     _print_paragraph(remarks.on_deciding(found))
-    # Files that were joined repeat their header, and no request is lost by that.
-    faults = found.result.rejected.keys() - {"repeated_header"}
-    return 1 if faults or not found.result.decided else 0
+    return 1 if found.result.lost or not found.result.decided else 0
 
 
 def _audit(inputs: list[str], config: "Config") -> "Audit":

@@ -133,6 +133,7 @@ def _offer_to_drop_steps(
 ) -> None:
     """Only for a plain file whose cells awk can part, and never over another file."""
     from shadowprice.cli.questions import shell_line, tell
+    from shadowprice.configure.init.roles import as_words
 
     path = Path(args.log)
     if not (place and path.is_file() and log.delimiter in ("|", ",", ";", "\t")):
@@ -144,8 +145,7 @@ def _offer_to_drop_steps(
         return
     delimiter = log.delimiter.replace("\t", "\\t")
     awk = shell_line(["awk", "-F", delimiter, f"${place} !~ /[.]/"])
-    roles = [word for flag in flags for word in (flag.option, str(flag))]
-    again = shell_line([*_command(args, str(jobs)), *roles])
+    again = shell_line([*_command(args, str(jobs)), *as_words(flags)])
     tell("This command keeps only the jobs, and starts again:")
     tell(f"  {awk} < {shell_line([args.log])} > {shell_line([str(jobs)])} && {again}", "")
 

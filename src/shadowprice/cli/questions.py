@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Sequence
 
 from shadowprice.configure.init.plan import Plan
-from shadowprice.configure.init.roles import COLUMN, Flag, Question, read_flag
+from shadowprice.configure.init.roles import COLUMN, Flag, Question, as_words, read_flag
 from shadowprice.configure.init.sample import Sample
 from shadowprice.errors import UsageError
 from shadowprice.formats.text.escaping import printable
@@ -43,7 +43,6 @@ class Interview:
                     on_terminal, unanswered = False, unanswered + 1
                     answer = question.choices[0].flags
                 flags += answer
-        words = [word for flag in flags for word in (flag.option, str(flag))]
         if unanswered:
             tell(
                 "",
@@ -53,7 +52,7 @@ class Interview:
             tell("", "To do the same again with no questions:")
         else:
             return plan
-        tell(f"  {shell_line([*self._command, *words])}", "")
+        tell(f"  {shell_line([*self._command, *as_words(flags)])}", "")
         if self._log.source == "-":
             tell("Pipe the log into it, as before.")
         if unanswered:

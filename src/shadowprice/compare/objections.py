@@ -93,7 +93,7 @@ def _to_guesses(provenance: Provenance) -> Iterator[Objection]:
 
 
 def _to_rejects(contents: Contents, result: Result) -> Iterator[Objection]:
-    lost = {reason: n for reason, n in result.rejected.items() if reason != "repeated_header"}
+    lost = result.lost
     count, records = (
         sum(lost.values()),
         contents.records - result.rejected.get("repeated_header", 0),

@@ -64,6 +64,13 @@ class Batch(NamedTuple):
     # Set if it has been through `[columns]`.
     reading: Reading | None = None
 
+    def spans(self) -> Spans:
+        """The texts, for a scanner. A record that has none is empty, and so is passed over."""
+        texts: Any = self.texts
+        if not isinstance(texts, Spans) and set(map(type, texts)) != {bytes}:
+            texts = [text if isinstance(text, bytes) else b"" for text in texts]
+        return Spans.of(texts)
+
     def without_first(self, count: int) -> "Batch":
         """The batch from its record `count` on. It must not be `scanned`."""
         lines, texts, payloads = self.lines[count:], self.texts[count:], self.payloads[count:]
@@ -87,10 +94,7 @@ def group(batch: Batch, *, scanning: bool = True) -> tuple[list[Rejected], Keyed
     elif not scanning:
         block, keys = _flatten([], []), np.full(len(batch.texts), -1)
     else:
-        texts: Any = batch.texts
-        if not isinstance(texts, Spans) and set(map(type, texts)) != {bytes}:
-            texts = [text if isinstance(text, bytes) else b"" for text in texts]
-        block, keys = scan(texts, batch.settings)
+        block, keys = scan(batch.spans(), batch.settings)
     rows = np.flatnonzero(keys >= 0)
     if len(rows) < len(batch.texts):
         passed_over = np.flatnonzero(keys < 0).tolist()

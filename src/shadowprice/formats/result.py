@@ -31,6 +31,11 @@ class Result(Struct):
     # "source:line: detail" for one record of each reason.
     examples: dict[str, str] = {}
 
+    @property
+    def lost(self) -> dict[str, int]:
+        """By reason, the rejects that cost a request. A repeated header costs none."""
+        return {reason: n for reason, n in self.rejected.items() if reason != "repeated_header"}
+
     def count(self, output: Output) -> None:
         if isinstance(output, Decisions):
             self.decided += len(output)

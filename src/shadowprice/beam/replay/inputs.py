@@ -19,6 +19,7 @@ from shadowprice.formats.logs import read_log
 from shadowprice.formats.packing import Batch
 from shadowprice.formats.partitions import NO_PARTITION, Partition, is_partition, partition_of
 from shadowprice.formats.table_formats import has_local_match, warn_of_tables
+from shadowprice.formats.text.natural import natural
 
 _STDIN = "-"
 # These name a file that is open in this process, and another file or none in a worker.
@@ -54,7 +55,7 @@ def find_logs(patterns: Sequence[str]) -> list[LogFile]:
             continue
         matches = _listed(pattern, _match)
         named = _spelt_out(pattern)
-        for name in sorted(matches, key=lambda name: (_natural(name), name)):
+        for name in sorted(matches, key=lambda name: (natural(name), name)):
             path = locate(name)
             same = path if FileSystems.get_scheme(path) else str(Path(path).resolve())
             partition = partition_of(name, named)
@@ -66,7 +67,7 @@ def find_logs(patterns: Sequence[str]) -> list[LogFile]:
 
 def files_in(folder: str) -> list[str]:
     """The paths of all the files that lie directly in a folder, or that a local glob matches."""
-    return sorted(_listed(folder, _own_files), key=_natural)
+    return sorted(_listed(folder, _own_files), key=natural)
 
 
 def read_batches(log: LogFile, config: Config) -> Iterator[Batch]:
@@ -208,9 +209,3 @@ def _spelt_out(pattern: str) -> str:
 def _list(pattern: str) -> dict[str, int]:
     [result] = FileSystems.match([pattern])
     return {file.path: file.size_in_bytes for file in result.metadata_list}
-
-
-def _natural(name: str) -> list[str | int]:
-    """A sort key by which part-2 comes before part-10."""
-    parts = re.split(r"([0-9]+)", name)
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)]

@@ -57,6 +57,11 @@ class Question(Exception):
         self.choices = choices
 
 
+def as_words(flags: Iterable[Flag]) -> list[str]:
+    """As a command line has them."""
+    return [word for flag in flags for word in (flag.option, str(flag))]
+
+
 def read_flag(option: str, text: str) -> Flag:
     whole_role, sign, column = text.partition("=")
     role, _, name = whole_role.partition(".")

@@ -1,7 +1,6 @@
 """Writes a starter config for a surveyed log, with every guess marked as one."""
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from datetime import datetime
@@ -14,6 +13,7 @@ from shadowprice.configure.init.plan import Plan
 from shadowprice.configure.init.stays import NIGHT
 from shadowprice.configure.init.toml import GUESS, Setting, guess
 from shadowprice.configure.survey import Profile, Use
+from shadowprice.formats.text.natural import natural
 
 # With more keys than this, all share one set of tables.
 _MOST_KEYS = 20
@@ -33,7 +33,7 @@ def starter(profiles: Mapping[str, Profile], plan: Plan, list_path: str | None) 
         whole.add(profile)
     if 1 < len(profiles) <= _MOST_KEYS and not plan.machines:
         lines.append("# Each key of the log has its own tables, and any other key is rejected.")
-        for key, profile in sorted(profiles.items(), key=lambda item: _natural(item[0])):
+        for key, profile in sorted(profiles.items(), key=lambda item: natural(item[0])):
             path = f"keys.{toml.key(key)}"
             lines += ["", f"[{path}]"]
             lines += _Model(plan, profile, profile.counts["requests"], 1, f"{path}.").lines()
@@ -72,7 +72,7 @@ class _Model:
             or (counts["lasting"] and counts["timed"])
             or columns.keys() & {"end", "duration"}
         )
-        named = plan.machine_names or sorted(profile.machines - profile.added - {""}, key=_natural)
+        named = plan.machine_names or sorted(profile.machines - profile.added - {""}, key=natural)
         self._machines = (dict.fromkeys(named, 1) or _MADE_UP) if profile.dimensions else {}
 
     def lines(self) -> Iterator[str]:
@@ -190,7 +190,7 @@ class _Model:
         profile = self._profile
         machines = {*self._machines, *profile.added}
         taken = {f"{machine}.{name}" for machine in machines for name in profile.dimensions}
-        names = sorted(profile.resources.keys() - profile.added - taken, key=_natural)
+        names = sorted(profile.resources.keys() - profile.added - taken, key=natural)
         if not names:
             return
         peers: defaultdict[str, list[float]] = defaultdict(list)
@@ -271,7 +271,3 @@ def _round_up(number: float) -> float:
     if near >= number:
         return near
     return _round(near + 10.0 ** (math.floor(math.log10(number)) - 1))
-
-
-def _natural(name: str) -> list[str]:
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"([0-9]+)", name)]

@@ -40,8 +40,7 @@ class Survey(NamedTuple):
 
     @property
     def lost(self) -> int:
-        """Files that were joined repeat their header, and no request is lost by that."""
-        return sum(n for reason, n in self.faults.rejected.items() if reason != "repeated_header")
+        return sum(self.faults.lost.values())
 
 
 class Tried(NamedTuple):

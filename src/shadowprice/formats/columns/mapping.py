@@ -25,7 +25,6 @@ from shadowprice.formats.columns.usage import LISTED_RECORDS, FieldUsage, has_va
 from shadowprice.formats.packing import Batch, Scanned
 from shadowprice.formats.reading import Reading
 from shadowprice.formats.request import read_loosely
-from shadowprice.formats.text.spans import Spans
 from shadowprice.formats.values import to_json
 
 _PLACE = ("key", "generation", "seq")
@@ -130,10 +129,7 @@ class _Mapping:
         """The batch's events from row `first` on, and their counts, if most records are plain."""
         if not scanner.can_scan(self._columns):
             return None, Reading()
-        texts: Any = batch.texts
-        if not isinstance(texts, Spans):
-            texts = Spans.of([text if isinstance(text, bytes) else b"" for text in texts])
-        records, columns = Records(texts), self._columns
+        records, columns = Records(batch.spans()), self._columns
         records.plain[:first] = False
         if not self._names_key:
             # It takes those that have a key of their own, or else those that have none.
