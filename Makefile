@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test live test-live test-install test-oldest test-kubernetes lint format bench bench-live soak experiment pin
+.PHONY: demo test live test-live test-install test-oldest test-kubernetes test-brokers test-images lint format bench bench-live soak experiment pin
 
 DEMO := build/demo/requests.jsonl --config build/demo/config.toml
 
@@ -33,6 +33,14 @@ test-install: $(READY)
 
 test-kubernetes: $(READY)
 	$(BIN)/pytest -q -m kubernetes tests/deploy
+
+test-brokers: $(READY)
+	$(BIN)/pytest -q -m brokers tests/live
+
+# Beam's worker pool listens on every interface, so it runs where there is only loopback.
+test-images: $(READY)
+	$(BIN)/python -m deploy.local.images build/images
+	unshare --net sh -c 'ip link set lo up && $(BIN)/pytest -q -m images tests/deploy'
 
 # Needs uv, which can choose the oldest version of each package that we name.
 test-oldest:
@@ -74,7 +82,7 @@ pin:
 # The demo needs no extras. Google's packages slow every import of Beam, so they have an
 # environment of their own.
 .venv/.bare: EXTRAS :=
-$(READY): EXTRAS := [dev,kafka,compare]
+$(READY): EXTRAS := [dev,serve,compare]
 .venv-gcp/.ready: EXTRAS := [dev,kafka,gcp]
 
 .venv/.bare $(READY) .venv-gcp/.ready: pyproject.toml constraints.txt

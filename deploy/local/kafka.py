@@ -1,8 +1,9 @@
-"""One Kafka broker in KRaft mode, which is also its own controller."""
+"""A Kafka broker in KRaft mode. The first of a cluster is also its controller."""
 
 import base64
 import secrets
 import uuid
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -19,12 +20,25 @@ class Kafka:
 
     With `secure`, it also listens at `secure_address` for SASL_SSL with the PLAIN mechanism.
     Clients log in there with `username` and `password`, and trust the PEM file `certificate`.
+    It joins the cluster of `first`, if that is given. `settings` add to the broker's.
     """
 
     username = "shadowprice"
 
-    def __init__(self, folder: Path, *, secure: bool = False) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        *,
+        secure: bool = False,
+        first: "Kafka | None" = None,
+        settings: Mapping[str, str] | None = None,
+    ) -> None:
         self._folder = folder.absolute() / "kafka"
+        self._settings = settings or {}
+        self._brokers: list[Kafka] = first._brokers if first else []
+        self._brokers.append(self)
+        self.id = len(self._brokers)
+        self._cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).rstrip(b"=").decode()
         self._secure = secure
         self._port, self._secure_port, self._controller_port = free_ports(3)
         self._config = self._folder / "server.properties"
@@ -71,12 +85,27 @@ class Kafka:
         self.stop()
         self.start()
 
+    def move(self, port: int) -> None:
+        """Restart the broker at another address."""
+        self.stop()
+        self._port, self.address = port, f"{LOOPBACK}:{port}"
+        self._write_config()
+        self.start()
+
     def create_topics(
-        self, *names: str, partitions: int = 1, config: dict[str, str] | None = None
+        self,
+        *names: str,
+        partitions: int = 1,
+        config: dict[str, str] | None = None,
+        replicas: Sequence[int] = (),
     ) -> None:
-        """Create topics that do not exist yet."""
+        """Create topics that do not exist yet. The first of the brokers `replicas` leads."""
         admin = self._admin()
-        topics = [NewTopic(name, partitions, config=config or {}) for name in names]
+        places = [list(replicas or [self.id])] * partitions
+        topics = [
+            NewTopic(name, partitions, replica_assignment=places, config=config or {})
+            for name in names
+        ]
         for created in admin.create_topics(topics, request_timeout=60).values():
             created.result()
 
@@ -89,14 +118,14 @@ class Kafka:
         return AdminClient({"bootstrap.servers": self.address, "log_level": 0})
 
     def _write_config(self) -> None:
-        controller = f"{LOOPBACK}:{self._controller_port}"
+        controller = f"{LOOPBACK}:{self._brokers[0]._controller_port}"
         listeners = f"PLAINTEXT://{self.address}"
         if self._secure:
             listeners += f",SASL_SSL://{self.secure_address}"
         settings = {
-            "node.id": "1",
-            "process.roles": "broker,controller",
-            "listeners": f"{listeners},CONTROLLER://{controller}",
+            "node.id": str(self.id),
+            "process.roles": "broker,controller" if self.id == 1 else "broker",
+            "listeners": f"{listeners},CONTROLLER://{controller}" if self.id == 1 else listeners,
             "advertised.listeners": listeners,
             "listener.security.protocol.map": (
                 "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT"
@@ -114,6 +143,7 @@ class Kafka:
             "transaction.state.log.replication.factor": "1",
             "log.cleaner.dedupe.buffer.size": str(8 << 20),
             **(self._set_up_security() if self._secure else {}),
+            **self._settings,
         }
         lines = "".join(f"{key}={value}\n" for key, value in settings.items())
         self._config.write_text(lines)
@@ -141,7 +171,7 @@ class Kafka:
         }
 
     def _format_storage(self) -> None:
-        cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).rstrip(b"=").decode()
+        cluster = self._brokers[0]._cluster
         classpath = ":".join(map(str, java.jars("kafka", _ARTIFACTS)))
         tool = [*QUICK_START, "-cp", classpath, "kafka.tools.StorageTool"]
         action = ["format", f"--cluster-id={cluster}", f"--config={self._config}"]

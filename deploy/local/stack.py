@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from deploy.local.flink import Flink
 from deploy.local.flink_job import FlinkJob
@@ -28,9 +29,10 @@ class Stack:
     # Added to the environment of the command that submits a job.
     environment: Mapping[str, str] = field(default_factory=dict)
 
-    def create_topics(self, prefix: str = "", partitions: int = 4) -> list[str]:
+    def create_topics(self, prefix: str = "", partitions: int = 4, **more: Any) -> list[str]:
         """Create the four topics, and return the flags that name them."""
-        self.kafka.create_topics(*(prefix + name for name in STREAMS), partitions=partitions)
+        names = (prefix + name for name in STREAMS)
+        self.kafka.create_topics(*names, partitions=partitions, **more)
         return [f"--{name}-topic={prefix}{name}" for name in STREAMS]
 
     def stream_command(self, config: Path, flags: Sequence[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The Dockerfiles agree with the package. No image is built."""
+"""The Dockerfiles agree with the package. `test_built_images.py` builds and runs them."""
 
 import re
 import tomllib
