@@ -104,7 +104,7 @@ print(block._measure(numpy.ones(1, block.EVENT), numpy.zeros(2, block.OFFER)))
 """
     env = os.environ | {"SHADOWPRICE_CACHE": str(blocked)}
     ran = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, check=True)
-    assert ran.stdout == b"(0, 0, 3)\n"
+    assert ran.stdout == b"(0, 0, 4)\n"
 
 
 def test_the_shortcut_and_the_ledger_can_take_turns():

@@ -4,14 +4,17 @@ import contextlib
 import os
 import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
+
+import msgspec
 
 from shadowprice.config.checked import Config
 from shadowprice.config.notices import MESSAGES, warn_of_unused
 from shadowprice.core.assumptions import lost_guarantees
 from shadowprice.errors import ConfigError, GuaranteeWarning, RequestError
 from shadowprice.fastpath.shortcut import Shortcut
+from shadowprice.formats.columns.keeping import kept_of
 from shadowprice.formats.columns.mapping import KeyMapper
 from shadowprice.formats.lists import read_config
 from shadowprice.formats.packing import FILTERED, Batch, pack
@@ -70,10 +73,17 @@ class Allocator:
 
     `config` is what `load_config` returns, or the path or dict that it takes.
     `state` is what `snapshot` returned. Raises `StateError` if it cannot be carried over.
+    `on_summary` gets each summary that a stream would write after an event, once the event has
+    taken effect. What it raises reaches the caller, in place of the decision.
     """
 
     def __init__(
-        self, config: Config | ConfigSource, key: str = "default", *, state: bytes | None = None
+        self,
+        config: Config | ConfigSource,
+        key: str = "default",
+        *,
+        state: bytes | None = None,
+        on_summary: Callable[[Summary], object] | None = None,
     ) -> None:
         config = as_config(config)
         settings = config.for_key(key)
@@ -82,7 +92,7 @@ class Allocator:
         self._key = key
         # A user's cost or oracle may ask for a summary while it is called.
         self._lock = threading.RLock()
-        self._input = config.input
+        self._input, self._keep, self._on_summary = config.input, config.keep, on_summary
         warn_of_unused(config.input, MESSAGES)
         self._mapper = KeyMapper(config, config.columns, key) if config.columns else None
         self._ledger = Ledger(key, Rules(settings), ListBag(), state)
@@ -98,7 +108,10 @@ class Allocator:
         the order as in a stream. `[columns]` maps a record that is not yet a request.
         """
         with self._lock:
-            return self._decide(request)
+            if not self._keep:
+                return self._decide(request)
+            kept = msgspec.json.decode(kept_of(dict(request), self._keep))
+            return msgspec.structs.replace(self._decide(request), request=kept)
 
     def _decide(self, request: Mapping[str, Any]) -> Decision:
         if self._mapper:
@@ -186,7 +199,7 @@ class Allocator:
     def _send_locked(self, event: Mapping[str, Any]) -> Decision | None:
         text = self._as_next_event(event)
         answer: Decision | Rejected | None = None
-        self._closed = None
+        self._closed, summaries = None, []
         for item in pack(Batch("", [0], [text], [b""], settings=self._input)):
             if isinstance(item, Rejected):
                 answer = item
@@ -198,8 +211,12 @@ class Allocator:
                     self._closed = None
                 elif isinstance(output, Rejected):
                     answer = output
-                elif isinstance(output, Summary) and output.trigger == "horizon":
-                    self._closed = output
+                elif isinstance(output, Summary):
+                    summaries.append(output)
+                    self._closed = output if output.trigger == "horizon" else self._closed
+        if self._on_summary:
+            for summary in summaries:
+                self._on_summary(summary)
         if isinstance(answer, Rejected):
             raise RequestError(answer.reason, answer.detail)
         return answer

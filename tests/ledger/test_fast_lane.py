@@ -8,6 +8,7 @@ import pytest
 
 from shadowprice import Allocator
 from shadowprice.beam.stream import keys as live_keys
+from shadowprice.beam.stream import lanes
 from shadowprice.ledger import menu_batch
 from shadowprice.ledger.fast_lane import FastLane
 from tests.support.drive import library, replay
@@ -98,7 +99,10 @@ def test_a_stream_gives_the_same_records_with_and_without_it(name, seed, taken, 
         monkeypatch.setattr(menu_batch, "_MENU_LOADS", 20)
     log, fast = streamed(config, seed, in_order=seed % 2)
     assert taken.pop("events") > 100
-    with mock.patch.multiple(live_keys, _FEW_EVENTS=0, _FEW_MESSAGES=0):
+    with (
+        mock.patch.object(lanes, "_FEW_EVENTS", 0),
+        mock.patch.object(live_keys, "_FEW_MESSAGES", 0),
+    ):
         _, slow = streamed(config, seed, in_order=seed % 2)
     assert not taken
     assert by_key(fast.decisions) == by_key(slow.decisions)

@@ -1,6 +1,11 @@
+import pytest
+
+from shadowprice import Allocator
 from shadowprice.ledger.feed import Feed
+from tests.support.budgets import at, bid, budget
 from tests.support.drive import Stream, replay
 from tests.support.models import fields, random_requests
+from tests.support.runner import Runner
 
 R = random_requests(0, 40)
 
@@ -62,3 +67,19 @@ def test_a_cost_that_overflows_is_null_and_stops_nothing():
     config = fields() | {"cost": {"kind": "power", "p": 60}}
     run = replay(config, [{"key": "k", "load": {"a": 1e30}}] * 3)
     assert (run.seqs, run.summaries[0].cost, run.decisions[2].price) == ([0, 1, 2], None, None)
+
+
+@pytest.mark.parametrize("more", [{"horizon": 25}, {"period": "1h"}])
+def test_the_library_gives_the_summaries_of_a_stream(more):
+    config, found = budget(30, summaries={"every": 10}, **more), []
+    change = {"action": "set", "resource": "usd", "limit": 40}
+    log = [bid(1, at(minutes=2 * i), key="k", seq=i) for i in range(100)]
+    log[55] = {"key": "k", "seq": 55, "change": change}
+    allocator = Allocator(config, "k", on_summary=found.append)
+    for event in log:
+        allocator.change(change) if "change" in event else allocator.decide(event)
+    runner = Runner(config)
+    for event in log:
+        runner.send([event])
+    assert found == runner.summaries
+    assert {one.trigger for one in found} == {"count", "change", *more}

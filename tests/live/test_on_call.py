@@ -17,13 +17,16 @@ from deploy.local.waiting import wait_until
 from shadowprice.runners.pipeline import cause_in
 from tests.support.budgets import at, bid
 from tests.support.drive import line
+from tests.support.life import spend_through_a_crash
 from tests.support.topics import Tail, producer
 
 pytestmark = [pytest.mark.live, pytest.mark.timeout(400)]
 
 CONFIG = 'problem = "welfare"\npolicy = "greedy"\nperiod = "1d"\nwhole = true\n'
-CONFIG += "resources.usd.limit = {}\n"
-FLAGS = ["--checkpointing_interval=2000", "--checkpoint_timeout_millis=15000"]
+CONFIG += 'resources.usd.limit = {}\ncompletions.expire = "1d"\ncompletions.on_expire = "charge"\n'
+CONFIG += "keys.k.completions = false\n"
+CROWD = [f"c{i}" for i in range(2000)]
+FLAGS = ["--checkpointing_interval=3000", "--checkpoint_timeout_millis=15000"]
 
 
 def run(*words):
@@ -37,7 +40,7 @@ def refusal(*words):
 
 
 class Desk:
-    """A key with a daily budget, whose bids are of 10 each."""
+    """A key with a daily budget, whose bids are of 10 each; and a crowd whose jobs finish."""
 
     def __init__(self, stack, folder, prefix):
         self.stack, self.prefix, self.config = stack, prefix, folder / "config.toml"
@@ -63,8 +66,21 @@ class Desk:
 
     def spent_after(self, count):
         self.send(count)
-        self.tail.until(lambda: len(self.tail.copies) == self.sent, self.job, patience=90)
-        return 10 * sum(decision.fraction for decision in self.tail.firsts())
+        self.tail.until(lambda: len(self.tail.of("k")) == self.sent, self.job, patience=90)
+        return 10 * sum(one.fraction for one in self.tail.firsts() if one.key == "k")
+
+    def repeats(self):
+        return len(self.tail.decisions) - len(self.tail.copies)
+
+    def admitted(self, name, usd, finished=()):
+        """Which keys of the crowd take a job, once those that have `finished` end their first."""
+        sender, due = producer(self.stack), len(self.tail.copies) + len(CROWD)
+        events = [{"key": key, "release": "first", "used": {"usd": 0}} for key in finished]
+        for event in (*events, *(bid(usd, at(), key=key, id=name) for key in CROWD)):
+            sender.produce(f"{self.prefix}requests", line(event), event["key"])
+        assert sender.flush(60) == 0
+        self.tail.until(lambda: len(self.tail.copies) == due, self.job)
+        return {one.key for one in self.tail.decisions if one.id == name and one.fraction}
 
     def stream(self, *flags):
         return self.stack.stream_command(self.config, [*self.flags, "--detach", *flags])
@@ -99,12 +115,13 @@ def test_the_command_tells_the_truth_though_the_job_manager_pauses_as_it_takes_t
     pausing.join(1)
     assert not pausing.is_alive()
     assert desk.spent_after(7) == 50
+    assert desk.admitted("first", 50) == {*CROWD}
 
 
 @pytest.mark.parametrize("flags", [["--job_name=other"], ["--fresh", "--skip-checks"]])
 def test_a_second_job_is_refused(desk, flags):
     assert f"job {desk.job.id} is reading desk-requests" in refusal(*desk.stream(*flags))
-    assert (desk.spent_after(1), len(desk.tail.decisions)) == (50, desk.sent)
+    assert (desk.spent_after(1), desk.repeats()) == (50, 0)
 
 
 def test_a_limit_is_raised_and_spend_is_charged(desk):
@@ -114,13 +131,16 @@ def test_a_limit_is_raised_and_spend_is_charged(desk):
     assert json.loads(charged.stdout)["remaining"] == {"usd": 20}
     assert "'eur'" in refusal(*desk.change("k", "drain", "--resource=eur"))
     assert desk.spent_after(3) == 70
+    raised = run(*desk.change("c1", "set", "--resource=usd", "--limit=60"))
+    assert "usd: load 50 of 60, 10 left" in raised.stdout, raised.stderr
+    assert desk.admitted("second", 10) == {"c1"}
 
 
 def test_an_edit_that_is_refused_leaves_the_job_running(desk):
     desk.job.wait_checkpoint()
     desk.config.write_text(CONFIG.format(100) + 'state.on_change = "refuse"\n')
     said = refusal(*desk.stream("--update"))
-    assert re.search("key 'k' does not fit the config: .*resources.usd.limit was 50", said)
+    assert re.search("key '.*' does not fit the config: .*resources.usd.limit was 50", said)
     assert desk.spent_after(1) == 70
 
 
@@ -129,7 +149,12 @@ def test_an_update_keeps_the_state_and_answers_nothing_twice(desk):
     desk.config.write_text(CONFIG.format(100))
     desk.update()
     assert old.state() == "FINISHED"
-    assert (desk.spent_after(4), len(desk.tail.decisions)) == (90, desk.sent)
+    assert (desk.spent_after(4), desk.repeats()) == (90, 0)
+    assert desk.admitted("third", 60, finished=CROWD[::2]) == {*CROWD[::2]}
+
+
+def test_after_a_crash_a_key_with_no_seqs_on_two_partitions_gives_the_same_answers(desk):
+    assert spend_through_a_crash(desk.stack, desk.job, desk.tail, "desk-requests") == 100
 
 
 def test_a_hung_worker_is_replaced(desk):
@@ -156,6 +181,7 @@ def test_a_savepoint_can_be_read_and_a_start_without_it_is_refused(desk, tmp_pat
     savepoint = desk.job.stop_with_savepoint(tmp_path)
     shown = run(*COMMAND, "state", savepoint)
     assert "usd: load 100 of 100, 0 left" in shown.stdout, shown.stderr
+    assert shown.stdout.count("usd: load 60 of 100, 40 left") == len(CROWD) // 2 + 1
     for flags in ([], ["--skip-checks"]):
         assert re.search("every budget would be full.*--fresh", refusal(*desk.stream(*flags)))
 

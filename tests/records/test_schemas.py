@@ -13,6 +13,8 @@ from tests.support import ROOT
 
 PLAIN = {
     inspect.StrType: "string",
+    # What `output.keep` keeps is written as text.
+    inspect.AnyType: "string",
     inspect.IntType: "long",
     inspect.FloatType: "double",
     inspect.BoolType: "boolean",

@@ -15,6 +15,7 @@ from shadowprice.brokers.registry import Schemas
 from shadowprice.formats.lists import read_config
 from shadowprice.ledger.feed import Feed
 from shadowprice.ledger.ordering.waiting import ListBag
+from shadowprice.records.traces import Traced
 from tests.support.drive import Outputs, line
 
 
@@ -37,9 +38,9 @@ def new_storage():
     return Value(), ListBag(), ListBag(), Timers()
 
 
-def element(shards, messages, record_keys=()):
+def element(shards, messages, record_keys=(), topic="t"):
     """`messages` are each a partition, an offset and a value."""
-    fields = [shards, "t", *map(list, zip(*messages, strict=True)), dict(record_keys), {}]
+    fields = [shards, topic, *map(list, zip(*messages, strict=True)), dict(record_keys), {}]
     return b"\xdd\0\0\0\7" + msgspec.msgpack.encode(fields)[1:]
 
 
@@ -54,14 +55,26 @@ class Runner(Outputs):
         super().__init__()
         self.shards, self.offset = shards, 0
         self.storage = defaultdict(new_storage)
+        # Each decision's key and trace, as the topic has them.
+        self.traces = []
         self.restart(config)
+
+    def take(self, outputs):
+        for output in outputs:
+            plain, headers = output if isinstance(output, Traced) else (output, {})
+            before = len(self.decisions)
+            super().take([plain])
+            keys = (decision.key.encode() for decision in self.decisions[before:])
+            self.traces += [(key, headers.pop(key, None)) for key in keys]
+        return self
 
     def restart(self, config=None):
         """A new worker, which has nothing in memory."""
         self.config = self.config if config is None else read_config(config)
         reader = MessageReader("json", Schemas(), self.config)
         feed = Feed(stable_positions=True)
-        self.step = StreamDecideFn(StepSettings(self.config, False, reader=reader, feed=feed))
+        step = StepSettings(self.config, False, reader=reader, feed=feed, is_traced=True)
+        self.step = StreamDecideFn(step)
         with mock.patch.object(decide, "tune_harness"):
             self.step.setup()
         return self
@@ -75,14 +88,32 @@ class Runner(Outputs):
 
     def send(self, requests, at=0.0, key=None, partition=0, record_keys=()):
         """`key` is what the source takes the key of all of them to be."""
+        first, self.offset = self.offset, self.offset + len(requests)
+        placed = [(partition, offset, one) for offset, one in enumerate(requests, first)]
+        return self.poll(placed, at, key, record_keys)
+
+    def poll(self, placed, at=0.0, key=None, record_keys=()):
+        """Each request comes with its partition and offset."""
         by_shard = defaultdict(list)
-        for request in requests:
+        for partition, offset, request in placed:
             shard = shard_of(request["key"] if key is None else key, self.shards)
-            by_shard[shard].append((partition, self.offset, line(request)))
-            self.offset += 1
+            by_shard[shard].append((partition, offset, line(request)))
         self.step.start_bundle()
         for shard, messages in by_shard.items():
             data = element(self.shards, messages, record_keys)
+            self.take(self.step.process((shard, data), at, *self.storage[shard]))
+        self.step.finish_bundle()
+        return self
+
+    def read_back(self, traces, at=0.0):
+        by_shard = defaultdict(list)
+        for key, trace in traces:
+            if trace:
+                by_shard[shard_of(key.decode(), self.shards)].append((key, trace))
+        self.step.start_bundle()
+        for shard, own in by_shard.items():
+            keys = enumerate(key for key, _ in own)
+            data = element(self.shards, [(0, 0, trace) for _, trace in own], keys, topic="")
             self.take(self.step.process((shard, data), at, *self.storage[shard]))
         self.step.finish_bundle()
         return self

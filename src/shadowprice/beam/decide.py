@@ -79,7 +79,7 @@ class StreamDecideFn(beam.DoFn):
     ) -> Iterator[Any]:
         shard, data = element
         storage = Storage(head, shelf, journal, alarm)
-        yield from counted(self._keys.on_element(shard, data, float(arrival), storage))
+        yield from self._keys.on_element(shard, data, float(arrival), storage)
 
     @on_timer(ALARM)
     def on_alarm(
@@ -93,7 +93,7 @@ class StreamDecideFn(beam.DoFn):
         alarm: Any = beam.DoFn.TimerParam(ALARM),
     ) -> Iterator[Any]:
         storage = Storage(head, shelf, journal, alarm)
-        yield from counted(self._keys.on_alarm(shard, tag, float(time), storage))
+        yield from self._keys.on_alarm(shard, tag, float(time), storage)
 
     def finish_bundle(self) -> None:
         """On every runner, Python's SDK sends a bundle's writes only after this."""

@@ -25,6 +25,8 @@ class StepSettings:
     # For a topic: how its messages are read, and what the ledger may assume of them.
     reader: MessageReader | None = None
     feed: Feed = UNKNOWN_FEED
+    # For a topic: whether decisions carry their keys' traces, which the source reads back.
+    is_traced: bool = False
     # For a topic: whether the runner needs the time that each step takes, as Dataflow does.
     time_steps: bool = True
     # Tells it from every other step that a worker runs.

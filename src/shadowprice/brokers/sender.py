@@ -7,6 +7,7 @@ from typing import Any
 from shadowprice.brokers.kafka import KafkaSettings, confluent_kafka
 from shadowprice.brokers.librdkafka import new_client
 from shadowprice.errors import ShadowpriceError
+from shadowprice.records.traces import HEADER
 
 # Kafka's own default, for a topic whose limit the broker will not report.
 _USUAL_LIMIT = 1_048_588
@@ -52,13 +53,22 @@ class Sender:
         self.limits = {name: room_in_message(settings, topic) for name, topic in topics.items()}
         self._connect()
 
-    def send(self, stream: str, messages: Iterable[tuple[bytes, bytes]]) -> None:
-        """It waits only if the queue is full. Failures are left for `flush` to raise."""
+    def send(
+        self, stream: str, messages: Iterable[tuple[bytes, bytes]], traces: dict[bytes, bytes]
+    ) -> None:
+        """It waits only if the queue is full. Failures are left for `flush` to raise.
+
+        Each of `traces` is taken out, and goes with its key's first message.
+        """
         topic, produce = self._topics[stream], self._producer.produce
         for key, value in messages:
+            trace = traces.pop(key, None)
             while not self._failures:
                 try:
-                    produce(topic, value, key)
+                    if trace:
+                        produce(topic, value, key, headers=[(HEADER, trace)])
+                    else:
+                        produce(topic, value, key)
                     break
                 except BufferError:
                     self._poll()

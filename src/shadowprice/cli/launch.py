@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterator
 from typing import Any
 
-from shadowprice.beam.stream.keys import check_keys
+from shadowprice.beam.stream.opening import check_keys
 from shadowprice.beam.stream.saved import keys_in
 from shadowprice.brokers.lease import Reader, last_reader
 from shadowprice.cli import brokers

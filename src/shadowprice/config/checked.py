@@ -19,6 +19,8 @@ class Config(Struct, frozen=True):
     provenance: Provenance = Provenance()
     # Whether a rejected record keeps the fields that are not read, too.
     whole_payloads: bool = False
+    # The fields or columns of a request that its decision repeats.
+    keep: tuple[str, ...] = ()
 
     def for_key(self, key: str) -> Settings | None:
         return self.keys.get(key, self.default)

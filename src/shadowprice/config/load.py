@@ -72,8 +72,12 @@ def _config(
         known = frozenset(label for own in listed.labels.values() for label in own)
         columns = replace(columns, known_labels=known)
     provenance = replace(provenance, lists=listed.origins)
-    payload = root.table("output", ("payload",)).choice("payload", ("read", "whole"), "read")
-    config = Config(default, keys, columns, read_input(root), provenance, payload == "whole")
+    output = root.table("output", ("payload", "keep"))
+    is_whole = output.choice("payload", ("read", "whole"), "read") == "whole"
+    keep = output.raw.get("keep", [])
+    if not (isinstance(keep, list | tuple) and all(isinstance(one, str) and one for one in keep)):
+        raise output.error("keep", 'expected a list of names, such as ["time", "customer"]')
+    config = Config(default, keys, columns, read_input(root), provenance, is_whole, tuple(keep))
     _check_all_used(root, config)
     return config
 

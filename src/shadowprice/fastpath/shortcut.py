@@ -7,9 +7,10 @@ one differently.
 
 import functools
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from shadowprice.config.input import Input
@@ -21,6 +22,7 @@ from shadowprice.core.menu import LOAD, OPTION, REQUEST, Menu
 from shadowprice.core.outcomes import OUTCOME
 from shadowprice.errors import RequestError
 from shadowprice.formats import block_builder
+from shadowprice.formats.columns.keeping import kept_in
 from shadowprice.formats.json import scanner
 from shadowprice.formats.json.tokens import QUOTE
 from shadowprice.formats.text.times import microseconds, parse_time
@@ -46,10 +48,10 @@ _REQUEST, _RELEASE, _UNUSUAL, _NEW_NAMES = range(4)
 class Shortcut:
     """For any key and epoch under its rules. `read` fills in `prepared`."""
 
-    def __init__(self, rules: Rules, settings: Input) -> None:
+    def __init__(self, rules: Rules, settings: Input, keep: Sequence[str] = ()) -> None:
         engine, catalog = rules.engine, rules.engine.catalog
         self.rules = rules
-        self._settings = settings
+        self._settings, self._keep = settings, keep
         self._usual = (_REQUEST, _RELEASE) if engine.model.expire else (_REQUEST,)
         names = len(catalog.resources) + len(catalog.machines) + _OTHER_NAMES
         self._buffer = bytearray(names * _BYTES_FOR_NAME)
@@ -84,6 +86,7 @@ class Shortcut:
             [None],
             [*[None] * len(meanings), *catalog.machines, None],
             np.append(np.zeros(len(meanings), np.int64), digests_of_names(list(catalog.machines))),
+            [None] if keep else None,
         )
         # As a block's text is, for the kernels that are shared with the ledger.
         self.prepared.block.text.flags.writeable = False
@@ -127,6 +130,8 @@ class Shortcut:
                 return None
         prepared = self.prepared
         prepared.ids[0] = self._buffer[id_at : id_at + id_size].decode() if id_size >= 0 else None
+        if prepared.kept:
+            prepared.kept[0] = msgspec.json.decode(kept_in(text, self._keep))
         prepared.menu_rows[1] = int(found == _REQUEST)
         return generation  # type: ignore[no-any-return]
 

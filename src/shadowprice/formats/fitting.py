@@ -14,7 +14,7 @@ from shadowprice.records.outputs import Decision, Rejected, Summary
 Keyed = tuple[bytes, bytes]
 # What may be cut. Nothing that identifies a record is, so that it stays of use.
 _MAY_CUT: dict[type, tuple[str, ...]] = {
-    Decision: ("shares", "machines", "runner_up"),
+    Decision: ("shares", "machines", "runner_up", "request"),
     Rejected: ("payload", "detail", "key"),
 }
 # As much as is kept of a record that is too large to read.
@@ -85,6 +85,9 @@ def _cut(record: Any, fits: Callable[[Any], bool]) -> Any:
 def _half(name: str, value: Any) -> Any:
     if name == "shares":
         return dict(heapq.nlargest(len(value) // 2, value.items(), key=lambda share: share[1]))
+    if name == "request":
+        longest = max(value, key=lambda field: len(str(value[field])))
+        return {field: own for field, own in value.items() if field != longest}
     if name == "machines":
         return value[: len(value) // 2]
     if name in ("key", "runner_up"):

@@ -6,6 +6,8 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
+import msgspec
+
 from shadowprice.config import notices
 from shadowprice.config.checked import Config
 from shadowprice.errors import RequestError, UsageError
@@ -58,7 +60,7 @@ def read_log(
     `apply` is `map`, or one that works in threads.
     Raises `ConfigError` if the config does not fit the file.
     """
-    partition = used_part(partition, config.columns)
+    partition = used_part(partition, config)
     config, content = with_path_key(config, partition), Chunks(file, on_read)
     wanted = config.columns.needed() if config.columns else None
     with open_log(source, content, config, wanted, partition) as (kind, table, records):
@@ -100,7 +102,7 @@ def open_log(
         with seekable(content.file, start, chunks, math.inf) as file:
             yield _open_parquet(source, file, content, config, partition, every_field)
     elif start.startswith(b"Obj\x01"):
-        used = WHOLE if every_field else selection_for(config.columns)
+        used = WHOLE if every_field else selection_for(config.columns, config.keep)
         yield Log(notices.AVRO, records=read_avro(source, chunks, used, config.whole_payloads))
     elif start.startswith(b"\xd0\xcf\x11\xe0"):
         raise UsageError(
@@ -154,7 +156,7 @@ def _mapped(
 
     The warnings name no file, so that a folder of many gives each of them once.
     """
-    total, has_records = Reading(), False
+    total, has_records, unseen = Reading(), False, set(config.keep)
     for batch in (batch for batch in records if len(batch.lines)):
         if partition and kind != notices.PARQUET:
             texts = [add_to_record(text, partition) for text in batch.texts]
@@ -162,8 +164,12 @@ def _mapped(
         has_records = has_records or bool(batch.scanned) or type(batch.texts[0]) is bytes
         batch = mapper.map_batch(batch)
         total.add(batch.reading or Reading())
+        for row in range(len(batch.kept)) if unseen else ():
+            unseen.difference_update(msgspec.json.decode(batch.kept[row]))
+            if not unseen:
+                break
         yield batch
     if config.columns and has_records and not total.mapped:
         notices.warn(f"[columns] maps no record of a file in {kind}: each is taken for a request")
-    for name in total.absent:
+    for name in (*total.absent, *sorted(unseen if has_records else ())):
         notices.warn(f"the config names {name!r}, but no record of a file in {kind} has it")

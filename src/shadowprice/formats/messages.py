@@ -5,7 +5,7 @@ import io
 import json
 import time
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import fastavro
 import msgspec
@@ -24,6 +24,7 @@ from shadowprice.formats.framing import (
     prefix,
 )
 from shadowprice.formats.values import to_json
+from shadowprice.records.outputs import for_schema
 from shadowprice.schemas import load_schema, schema_text
 
 __all__ = ["JSON_SCHEMA", "SCHEMA_HEADERS", "Decoder", "Encoder", "SchemaSource"]
@@ -31,6 +32,7 @@ __all__ = ["JSON_SCHEMA", "SCHEMA_HEADERS", "Decoder", "Encoder", "SchemaSource"
 # Stands for any JSON Schema. The body is then JSON, and is checked as a record like any other.
 JSON_SCHEMA = object()
 _MOST_SCHEMAS = 1024
+_Output = TypeVar("_Output")
 # How long an id that gave no schema is not asked for again.
 _MISS_SECONDS = 2.0
 
@@ -78,6 +80,14 @@ class Decoder:
         if self._format == "avro" and not (framed and self._is_framed(value)):
             return self._read_plain(value)
         raise RequestError("wrong_format", f"it has Confluent's header, and is not {self._format}")
+
+    def to_output(self, value: bytes | None, kind: type[_Output]) -> _Output:
+        """A message of an output topic as its record. Raises as `to_json` does."""
+        # An Avro record comes without its nulls.
+        try:
+            return msgspec.convert(_blanks(kind) | msgspec.json.decode(self.to_json(value)), kind)
+        except (ValueError, TypeError) as error:
+            raise RequestError("bad_type", f"it is no {self._name} record: {error}") from None
 
     def _read_confluent(self, value: bytes, headers: Headers) -> bytes:
         prefixed = id_in_prefix(value)
@@ -173,11 +183,15 @@ class Encoder:
             return list(map(msgspec.json.encode, records))
         values = []
         for record in records:
-            fields = record if isinstance(record, dict) else msgspec.structs.asdict(record)
+            fields = record if isinstance(record, dict) else for_schema(record)
             body = io.BytesIO()
             fastavro.schemaless_writer(body, load_schema(self._name), fields)
             values.append(self._header + body.getvalue())
         return values
+
+
+def _blanks(kind: Any) -> dict[str, None]:
+    return dict.fromkeys(kind.__struct_fields__[: -len(kind.__struct_defaults__) or None])
 
 
 def _versions(name: str) -> list[Any]:

@@ -74,6 +74,8 @@ class Batch(NamedTuple):
     redact: Callable[[bytes], bytes] | None = None
     # Each record's source, if they may come from several, such as a topic's partitions.
     sources: Sequence[str] = ()
+    # Under `output.keep`: the JSON of each record's fields that its decision repeats.
+    kept: Sequence[bytes] = ()
 
     def payload(self, row: int) -> bytes:
         return self.redact(self.payloads[row]) if self.redact else self.payloads[row]
@@ -148,7 +150,7 @@ def _parse_each(batch: Batch, rows: list[int]) -> tuple[dict[int, Request], list
 
 
 def _place(block: Block, batch: Batch, rows: np.ndarray) -> Block:
-    """Give the events their source, their lines, and any payloads that are to be kept whole."""
+    """Give the events their source, their lines, and what else is kept of their records."""
     events, text = block.events, block.text
     events["source"], events["rank"] = len(block.names), batch.rank
     sources = _Numbering()
@@ -158,11 +160,18 @@ def _place(block: Block, batch: Batch, rows: np.ndarray) -> Block:
         events["line"] = batch.lines.start + batch.lines.step * rows
     else:
         events["line"] = np.asarray(batch.lines, np.int64)[rows]
-    if not batch.redact:
-        payloads = Spans.of(batch.payloads)[rows]
-        text += payloads.text
-        events["payload_at"] = len(text) - len(payloads.text) + payloads.starts
-        events["payload_size"] = payloads.ends - payloads.starts
+    added = {} if batch.redact else {"payload": Spans.of(batch.payloads)[rows]}
+    if len(batch.kept):
+        forms = zip(rows.tolist(), events["form"].tolist(), strict=True)
+        added["kept"] = Spans.of(
+            [batch.kept[row] if form <= ORACLE else b"" for row, form in forms]
+        )
+    for field, spans in added.items():
+        events[f"{field}_at"], events[f"{field}_size"] = (
+            len(text) + spans.starts,
+            spans.ends - spans.starts,
+        )
+        text += spans.text
     return replace(block, text=text, names=[*block.names, *map(str, sources or [batch.source])])
 
 

@@ -8,7 +8,6 @@ from urllib.parse import unquote
 from msgspec.structs import replace
 
 from shadowprice.config.checked import Config
-from shadowprice.config.columns import Columns
 from shadowprice.formats.columns.headers import fold
 from shadowprice.formats.columns.records import decode, with_fields
 from shadowprice.formats.request import REQUEST_FIELDS
@@ -47,9 +46,10 @@ def partition_of(path: str, named: str | None = None) -> Partition:
     return found
 
 
-def used_part(partition: Partition, columns: Columns | None) -> Partition:
+def used_part(partition: Partition, config: Config) -> Partition:
     """The columns that are read. A program wrote their numbers, so a point is a decimal point."""
-    needed = set(map(fold, columns.needed() if columns else ()))
+    columns = config.columns
+    needed = set(map(fold, [*(columns.needed() if columns else ()), *config.keep]))
     numbers = set(map(fold, columns.of_numbers() if columns else ()))
     used = {}
     for name, value in partition.items():

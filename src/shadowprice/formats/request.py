@@ -19,46 +19,46 @@ from shadowprice.formats.text.decoding import not_utf8
 from shadowprice.formats.text.numbers import seconds_with_unit
 from shadowprice.formats.text.times import microseconds, parse_time
 
-_Name = Annotated[str, Meta(max_length=limits.MAX_NAME)]
-_Key = Annotated[str, Meta(min_length=1, max_length=limits.MAX_NAME)]
+Name = Annotated[str, Meta(max_length=limits.MAX_NAME)]
+Key = Annotated[str, Meta(min_length=1, max_length=limits.MAX_NAME)]
 _Seq = Annotated[int, Meta(ge=0, le=limits.MAX_SEQ)]
 _Value = Annotated[float, Meta(ge=-limits.MAX_NUMBER, le=limits.MAX_NUMBER)]
 _Amount = Annotated[float, Meta(ge=0, le=limits.MAX_NUMBER)]
 _Size = Annotated[float, Meta(ge=1 / limits.MAX_NUMBER, le=limits.MAX_NUMBER)]
-_Load = dict[_Name, _Amount]
+_Load = dict[Name, _Amount]
 
 
 class Option(Struct, kw_only=True, gc=False):
-    id: _Name | None = None
+    id: Name | None = None
     load: _Load
     value: _Value | None = None
 
 
 class Change(Struct, omit_defaults=True, forbid_unknown_fields=True):
     action: Literal["add", "set", "drain", "resume", "remove"]
-    resource: _Key | None = None
-    machine: _Key | None = None
-    like: _Key | None = None
+    resource: Key | None = None
+    machine: Key | None = None
+    like: Key | None = None
     # For a machine, a table gives each dimension its own.
-    capacity: _Size | dict[_Key, _Amount] | None = None
-    max_load: _Size | dict[_Key, _Size] | None = None
+    capacity: _Size | dict[Key, _Amount] | None = None
+    max_load: _Size | dict[Key, _Size] | None = None
     weight: _Amount | _Load | None = None
     linear: _Amount | _Load | None = None
     limit: _Amount | _Load | None = None
-    labels: list[_Key] | None = None
+    labels: list[Key] | None = None
 
 
 class Request(Struct, gc=False):
-    key: _Key
+    key: Key
     seq: _Seq | None = None
-    id: _Name | None = None
+    id: Name | None = None
     # `parse` leaves it in microseconds.
     time: str | float | None = None
     value: _Value | None = None
     options: list[Option] | None = None
     load: _Load | None = None
     demand: _Load | None = None
-    machines: list[_Name] | None = None
+    machines: list[Name] | None = None
     max_share: Annotated[float, Meta(gt=0, le=1)] | None = None
     # `parse` leaves it as JSON text.
     spec: dict[str, Any] | str | None = None
@@ -66,17 +66,17 @@ class Request(Struct, gc=False):
     quote: bool | None = None
     # `parse` leaves it in seconds.
     duration: _Amount | str | None = None
-    release: _Name | None = None
+    release: Name | None = None
     change: Change | None = None
     generation: _Seq | None = None
     # `parse` leaves each of these None if it is empty.
-    exclude: list[_Name] | None = None
+    exclude: list[Name] | None = None
     # Users' records may have fields of these names. `parse` leaves None where they are such.
     used: _Load | None = None
     earned: _Value | None = None
-    charge: dict[_Name, _Value] | None = None
+    charge: dict[Name, _Value] | None = None
     # `parse` leaves the first None if it is empty.
-    machine_labels: list[_Name] | None = None
+    machine_labels: list[Name] | None = None
     machine_count: Annotated[int, Meta(ge=1, le=limits.MAX_OPTIONS)] | None = None
 
 
@@ -87,7 +87,7 @@ REQUEST_FIELDS = (*Request.__struct_fields__, "chosen", "served")
 class Place(Struct):
     """Where a bad record stood in its key's order."""
 
-    key: _Key
+    key: Key
     seq: _Seq
     # None if it cannot be read. The seq then belongs to no known count.
     generation: int | None = 0

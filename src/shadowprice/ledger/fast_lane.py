@@ -7,7 +7,7 @@ which they are not enough is left to the ledger, untouched.
 
 import math
 import struct
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,7 @@ class Prepared(NamedTuple):
     # The options' labels, of which the last is None; and where jobs finish, their digests.
     labels: list[str | None]
     digests: Array
+    kept: list[dict[str, Any] | None] | None
 
 
 def prepare(rules: Rules, menu_batch: MenuBatch) -> tuple[Prepared, list[Arrived | None]]:
@@ -58,6 +59,7 @@ def prepare(rules: Rules, menu_batch: MenuBatch) -> tuple[Prepared, list[Arrived
         block.ids().tolist(),
         menu_batch.labels,
         digests_of(block, engine.catalog) if engine.model.expire else menu_batch.menu_rows,
+        block.kept(),
     )
     seqs, generations, times = (events[name].tolist() for name in ("seq", "generation", "time"))
     sources = map(block.names.__getitem__, events["source"].tolist())
@@ -154,7 +156,7 @@ class FastLane:
         self, prepared: Prepared, first: int, end: int, seq_of_0: int, decisions: list[Decision]
     ) -> None:
         """The requests among these events have just been decided."""
-        block, menu, outcomes, menu_rows, ids, labels, digests = prepared
+        block, menu, outcomes, menu_rows, ids, labels, digests, kept = prepared
         engine, count, allocation = self._engine, self._count, self._allocation
         own = outcomes[menu_rows[first] : menu_rows[end]]
         typed_once(explain)(menu, engine.welfare, engine.cost.links, menu_rows[first], own)
@@ -193,5 +195,6 @@ class FastLane:
                 False,  # out_of_order
                 False,  # repeat
                 shares if type(shares) is list else None,
+                kept[row] if kept else None,
             )
             decisions.append(decision)

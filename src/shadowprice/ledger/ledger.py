@@ -18,6 +18,7 @@ from shadowprice.ledger.faults import UNKNOWN_KEY
 from shadowprice.ledger.feed import UNKNOWN_FEED, Feed
 from shadowprice.ledger.ordering.counts import Count
 from shadowprice.ledger.ordering.progress import Progress, Turn
+from shadowprice.ledger.ordering.reorder_buffer import NoteSkip
 from shadowprice.ledger.ordering.sequencer import Arrived, Sequencer
 from shadowprice.ledger.ordering.sorting import LazyBlock, sort_log
 from shadowprice.ledger.ordering.waiting import Bag, ListBag
@@ -92,7 +93,7 @@ class Ledger:
         now = self._deadlines.note_arrival(now)
         yield from self._process(self._sequencer.accept(block, now), now)
 
-    def on_alarm(self) -> Iterator[Output]:
+    def on_alarm(self, note: NoteSkip | None = None) -> Iterator[Output]:
         """Do what has fallen due: expire an idle key, give up on gaps, or report a quiet key."""
         deadlines, sequencer = self._deadlines, self._sequencer
         now = deadlines.take_alarm()
@@ -100,15 +101,32 @@ class Ledger:
             return
         yield from self._take_pending()
         if deadlines.expiry() <= now:
-            yield from self._process(sequencer.give_up(math.inf), now)
-            yield from self._processor.close_epoch("expired")
-            self.expired = True
+            yield from self.on_expiry(now, note)
             return
         if deadlines.gap() <= now:
-            yield from self._process(sequencer.give_up(*deadlines.overdue(now)), now)
+            arrived_by, joining_by = deadlines.overdue(now)
+            yield from self._process(sequencer.give_up(arrived_by, joining_by, note), now)
         if deadlines.quiet() <= now:
             deadlines.note_summary()
             yield from self._processor.report("quiet")
+
+    def on_expiry(self, now: float, note: NoteSkip | None = None) -> Iterator[Output]:
+        yield from self._take_pending()
+        yield from self._process(self._sequencer.give_up(math.inf, note=note), now)
+        yield from self._processor.close_epoch("expired")
+        self.expired = True
+
+    def on_skip(self, count: int, last: int, now: float) -> Iterator[Output]:
+        """Give up the gaps that `on_alarm` gave up in an earlier run, as it noted them."""
+        yield from self._take_pending()
+        yield from self._process(self._sequencer.skip(count, last), now)
+
+    def is_new(self) -> bool:
+        """Whether the stream has given it no event since it began or last expired."""
+        return self._saved.times.last_arrival == -math.inf
+
+    def may_have_expired(self) -> bool:
+        return self._settings.expire_idle < math.inf and self.is_new()
 
     def next_alarm(self) -> float:
         """When `on_alarm` is to be called, or infinity."""

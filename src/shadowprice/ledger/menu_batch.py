@@ -90,6 +90,7 @@ def fields_of(requests: Block) -> dict[str, Any]:
         "quotes": quotes,
         "ids": requests.ids(),
         "positions": requests.positions(),
+        "kept": requests.kept(),
     }
 
 

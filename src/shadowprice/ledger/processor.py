@@ -32,7 +32,7 @@ def weight(output: Output) -> int:
     """About how many bytes of memory it holds."""
     if isinstance(output, Decisions | list):
         id_bytes = len(output.ids.text) if isinstance(output, Decisions) else 0
-        return 1000 + 128 * len(output) + id_bytes
+        return 1000 + 128 * len(output) + id_bytes + len(str(getattr(output, "kept", "")))
     if isinstance(output, Summary):
         return 1000 + 200 * len(output.load)
     return 500 + len(output.payload if isinstance(output, Rejected) else output.state)

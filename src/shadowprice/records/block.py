@@ -6,7 +6,7 @@ Events point into the other tables, so sorting or slicing a block touches only i
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -22,6 +22,7 @@ LINE_BITS = 40
 # `time` is in microseconds. `rank` (of the source among the inputs) and `line` give the position.
 # `skipped` counts the seqs given up just before this one. An event's payload, id and spec are spans
 # of `Block.text`; an `id_size` of -1 means that it has no id. `duration` is in seconds, or NaN.
+# So is what `output.keep` keeps of it, as JSON.
 # `whole` is 1 or -1 if the request says so or says not, and 0 if the config is to say; or `GANG`.
 # `core.feasible` has the forms of event, and says what the last `excluded` offers are.
 EVENT = np.dtype(
@@ -31,11 +32,13 @@ EVENT = np.dtype(
     + [("form", "i4"), ("first", "u4"), ("end", "i4"), ("source", "i4"), ("rank", "i4")]
     + [(name, "i4") for name in ("payload_size", "id_size", "spec_size")]
     + [("whole", "i2"), ("quote", "i2"), ("excluded", "i4")]
+    + [("kept_at", "u4"), ("kept_size", "i4")]
 )
 VERSION = 3
 _decode = msgspec.msgpack.Decoder(
     tuple[int, bytearray, bytearray, bytearray, bytes, list[str]]
 ).decode
+_decode_kept = msgspec.json.Decoder(dict).decode
 
 
 class Ids(NamedTuple):
@@ -113,6 +116,13 @@ class Block:
         """The record as it came. Empty if its source, such as Parquet, has no bytes for it."""
         event = self.events[row]
         return self.text[event["payload_at"] : event["payload_at"] + event["payload_size"]]
+
+    def kept(self) -> list[dict[str, Any] | None] | None:
+        """For each event, the fields that its decision repeats. None if no event has any."""
+        if not np.count_nonzero(self.events["kept_size"]):
+            return None
+        spans = self.events[["kept_at", "kept_size"]].tolist()
+        return [_decode_kept(self.text[at : at + size]) if size else None for at, size in spans]
 
     def compact(self) -> "Block":
         """A copy that has only what these events point to, and so frees the rest of the tables."""
@@ -202,6 +212,7 @@ def _shift(
         event.payload_at += text_start
         event.id_at += text_start
         event.spec_at += text_start
+        event.kept_at += text_start
         event.source = new_names[event.source]
     for offer in offers:
         offer.first += amounts_start
@@ -218,7 +229,7 @@ def _measure(events: Array, offers: Array) -> tuple[int, int, int]:
     offer_count = amount_count = text_size = 0
     for event in events:
         offer_count += event.end - event.first
-        text_size += event.payload_size + max(event.id_size, 0) + event.spec_size
+        text_size += event.payload_size + max(event.id_size, 0) + event.spec_size + event.kept_size
         for i in range(event.first, event.end):
             amount_count += offers[i].end - offers[i].first
     return offer_count, amount_count, text_size
@@ -277,6 +288,7 @@ def _gather(
         event.payload_at, size = _copy(old_text, event.payload_at, event.payload_size, text, size)
         event.id_at, size = _copy(old_text, event.id_at, max(event.id_size, 0), text, size)
         event.spec_at, size = _copy(old_text, event.spec_at, event.spec_size, text, size)
+        event.kept_at, size = _copy(old_text, event.kept_at, event.kept_size, text, size)
     return name_count
 
 

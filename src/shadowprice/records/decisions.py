@@ -45,6 +45,8 @@ class Decisions:
     unordered: bool = False
     out_of_order: bool = False
     repeat: bool = False
+    # What `output.keep` keeps of each request, if of any.
+    kept: list[dict[str, Any] | None] | None = None
 
     def never_fits(self) -> Array:
         marked: Array = self.outcomes["reason"] == NEVER_FITS
@@ -102,6 +104,7 @@ class Decisions:
                 itertools.repeat(self.out_of_order),
                 itertools.repeat(self.repeat),
                 self.shares_of_kind(list),
+                self.kept or itertools.repeat(None),
             )
         )
 

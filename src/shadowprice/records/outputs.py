@@ -2,8 +2,9 @@
 
 import base64
 from datetime import UTC, datetime, timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import msgspec
 from msgspec import Struct
 
 from shadowprice.config.limits import MAX_RECORD_BYTES
@@ -40,6 +41,7 @@ class Decision(Struct, frozen=True, omit_defaults=True, gc=False):
     out_of_order: bool = False
     repeat: bool = False
     machines: list[str] | None = None
+    request: dict[str, Any] | None = None
 
 
 class Summary(Struct, frozen=True, omit_defaults=True):
@@ -113,6 +115,22 @@ class KeyState(Struct, frozen=True):
 
     key: str
     state: bytes
+
+
+def for_schema(record: Struct) -> dict[str, Any]:
+    """Its fields, with the types of its Avro schema."""
+    fields = msgspec.structs.asdict(record)
+    if fields.get("request"):
+        fields["request"] = as_text(fields["request"])
+    return fields
+
+
+def as_text(kept: dict[str, Any]) -> dict[str, str]:
+    """Avro's and Parquet's maps have one type, so what is not text is given as JSON."""
+    return {
+        name: value if isinstance(value, str) else msgspec.json.encode(value).decode()
+        for name, value in kept.items()
+    }
 
 
 _UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

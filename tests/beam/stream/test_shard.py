@@ -160,7 +160,7 @@ def test_a_damaged_key_is_refused_by_name_and_the_others_of_its_shard_go_on():
     runner, rounds = Runner(CONFIG, shards=1), turns(2, 3)
     runner.send(rounds[0])
     head, _, pages, _ = runner.storage["0"]
-    damage = "k0000", 4, patch_between(b"", b"Sp\3\0\0\0\0 no snapshot"), 0, [], 0, []
+    damage = "k0000", 4, patch_between(b"", b"Sp\3\0\0\0\0 no snapshot"), 0, [], 0, [], b""
     head.write(journal.append(pages, journal.read("0", head.read(), pages)[0], [damage]).to_bytes())
     runner.send(rounds[1]).wait_until(100).restart().send(rounds[2])
     assert [decision.key for decision in runner.decisions] == ["k0000", *["k0001"] * 3]

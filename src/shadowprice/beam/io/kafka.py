@@ -1,5 +1,6 @@
 """Kafka as source and sink: through our own on Flink, and through Beam's KafkaIO elsewhere."""
 
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from shadowprice.brokers.sender import room_in_message
 from shadowprice.errors import UsageError
 from shadowprice.formats.messages import SCHEMA_HEADERS
 from shadowprice.ledger.feed import Feed
+from shadowprice.records import traces
 from shadowprice.runners.flink import has_our_source, has_own_job_server
 from shadowprice.runners.options import runner_name
 
@@ -59,6 +61,8 @@ class KafkaTopics:
         self._start = start
         self._reachable = reachable
         self._has_our_source = has_our_source(options)
+        self.is_traced = self._has_our_source and not settings.needs_java
+        self._decisions_topic = names["decisions"]
         self._insists_on_shards = shards is not None
         # With a job server of the user's, nothing can tell which release took a savepoint.
         usual = 0 if has_own_job_server(options) else SHARDS
@@ -90,7 +94,7 @@ class KafkaTopics:
         )
 
     def write(self, outputs: Any, encoding: Encoding) -> None:
-        if self._has_our_source and not self._settings.needs_java:
+        if self.is_traced:
             outputs | "Produce" >> ParDo(ProduceFn(self._settings, encoding))
             return
         limits = {
@@ -108,7 +112,10 @@ class KafkaTopics:
             # The beginning is found as the job starts, since retention may move it until then.
             start_offsets=self._offsets if self._start == "latest" else None,
             start_at_end=self._start == "latest",
+            decisions_topic=self._decisions_topic,
+            trace_header=traces.HEADER,
             submission=self._job_id,
+            submitted_at=time.time_ns() // 10**6,
             fresh=self._fresh,
             shards=self._shards,
             insists_on_shards=self._insists_on_shards,

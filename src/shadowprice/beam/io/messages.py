@@ -38,6 +38,10 @@ class Messages(msgspec.Struct, array_like=True, gc=False):
         rest = self.partitions[count:], self.offsets[count:], self.values[count:]
         return Messages(self.shards, self.topic, *rest, {}, {})
 
+    def are_traces(self) -> bool:
+        """Whether the values are the headers of earlier decisions, each with its record key."""
+        return not self.topic
+
     @staticmethod
     def are_in(data: bytes) -> bool:
         """Java starts them with MessagePack's long form of a list, which Python never writes."""
@@ -60,8 +64,7 @@ class MessageReader:
         # Whether a message is a request as it stands, so that Java can find its key.
         self.is_plain_json = message_format == "json" and config.columns is None
         self._schemas = schemas
-        self._columns = config.columns
-        self._keeps_whole = config.whole_payloads
+        self._config = config
         self.mapper = Mapper(config)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -69,7 +72,8 @@ class MessageReader:
 
     @functools.cached_property
     def _decoder(self) -> Decoder:
-        return Decoder(self.message_format, "request", self._schemas, selection_for(self._columns))
+        used = selection_for(self._config.columns, self._config.keep)
+        return Decoder(self.message_format, "request", self._schemas, used)
 
     def decode(self, value: bytes | None, headers: Headers = ()) -> tuple[Text, bytes]:
         """A message's JSON or why it has none, and its payload."""
@@ -77,7 +81,7 @@ class MessageReader:
             text = self._decoder.to_json(value, headers)
         except RequestError as error:
             return error.with_traceback(None), value or b""
-        return text, (value or b"") if self._keeps_whole else text
+        return text, (value or b"") if self._config.whole_payloads else text
 
     def batch(self, messages: Messages) -> Batch:
         texts: Sequence[Text]

@@ -18,7 +18,10 @@ class ReadSpec(msgspec.Struct, rename="camel"):
     properties: dict[str, str]
     start_offsets: dict[int, int] | None
     start_at_end: bool
+    decisions_topic: str
+    trace_header: str
     submission: str
+    submitted_at: int
     fresh: bool
     shards: int
     insists_on_shards: bool
@@ -54,8 +57,7 @@ class _ReadPolls(beam.PTransform):
 
 
 def _decode(element: Element, reader: MessageReader) -> Iterator[Element]:
-    if element[1] == CHECK:
+    if element[1] == CHECK or (messages := Messages.from_bytes(element[1])).are_traces():
         yield element
     else:
-        messages = Messages.from_bytes(element[1])
         yield from to_elements(reader.batch(messages), messages.shards)

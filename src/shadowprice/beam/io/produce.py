@@ -8,6 +8,7 @@ from shadowprice.beam.io.topics import Encoding
 from shadowprice.brokers.kafka import KafkaSettings
 from shadowprice.brokers.sender import Sender, TooLargeError
 from shadowprice.ledger.processor import Output
+from shadowprice.records.traces import Traced
 
 
 class ProduceFn(beam.DoFn):
@@ -24,7 +25,7 @@ class ProduceFn(beam.DoFn):
         self._sender = Sender(self._settings, self._encoding.topics)
 
     def start_bundle(self) -> None:
-        self._unconfirmed: list[Output] = []
+        self._unconfirmed: list[Output | Traced] = []
 
     def process(self, output: Any) -> None:
         self._unconfirmed.append(output)
@@ -47,5 +48,12 @@ class ProduceFn(beam.DoFn):
         if sender := vars(self).get("_sender"):
             sender.close()
 
-    def _send(self, output: Output) -> None:
-        self._sender.send(*self._encoding.messages(output, self._sender.limits))
+    def _send(self, output: Output | Traced) -> None:
+        plain, traces = output if isinstance(output, Traced) else (output, {})
+        limits = self._sender.limits
+        if traces:
+            # A topic with very small messages gets its answers, though not their trace.
+            room = limits["decisions"]
+            traces = {key: one for key, one in traces.items() if 2 * len(one) < room}
+            limits = limits | {"decisions": room - max(map(len, traces.values()), default=0)}
+        self._sender.send(*self._encoding.messages(plain, limits), traces)

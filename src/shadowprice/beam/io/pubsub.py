@@ -43,6 +43,7 @@ class PubSubTopics:
         shards: int | None = None,
     ) -> None:
         self._shards = SHARDS if shards is None else shards
+        self.is_traced = False
         self.step_label = label_for("Decide", self._shards)
         self._outputs = {stream: _path(project, "topic", name) for stream, name in names.items()}
         if len(set(self._outputs.values())) < len(names):

@@ -35,6 +35,10 @@ class Topics(Protocol):
         """What the ledger may assume of the input."""
 
     @property
+    def is_traced(self) -> bool:
+        """Whether the sink writes traces, and the source reads them back."""
+
+    @property
     def step_label(self) -> str:
         """That of the stateful step."""
 

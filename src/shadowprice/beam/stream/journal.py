@@ -28,7 +28,8 @@ _CODEC = pa.Codec("zstd", 1)
 
 # The key, and the tick of its alarm. The patch of its snapshot, or None if the key is gone. Then
 # for its waiting events and for its journal of jobs: how many items stay, and those that are added.
-Change = tuple[str, int | None, bytes | None, int, list[bytes], int, list[bytes]]
+# Last, its trace.
+Change = tuple[str, int | None, bytes | None, int, list[bytes], int, list[bytes], bytes]
 _decode = msgspec.msgpack.Decoder(list[Change]).decode
 
 
@@ -42,6 +43,8 @@ class Head(NamedTuple):
     checksum: int = 0
     # No two heads have the same, so a worker can tell whether its copy of the shard still holds.
     stamp: bytes = b""
+    # By partition, the offset of the latest event that has reached the shard.
+    reached: tuple[tuple[int, int], ...] = ()
 
     def to_bytes(self) -> bytes:
         return _MAGIC + bytes([VERSION]) + msgspec.msgpack.encode(self)

@@ -15,7 +15,9 @@ def build_stream(
 ) -> Any:
     """Returns the stateful step's outputs, for any further sink."""
     time_steps = runner_name(pipeline.options) == "dataflow"
-    step = replace(step, reader=reader, feed=topics.feed, time_steps=time_steps)
+    step = replace(
+        step, reader=reader, feed=topics.feed, is_traced=topics.is_traced, time_steps=time_steps
+    )
     outputs = decide(topics.read(pipeline, reader), step, topics.step_label)
     topics.write(outputs, encoding)
     return outputs

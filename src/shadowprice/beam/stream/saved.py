@@ -15,4 +15,5 @@ def keys_in(folder: Path) -> Iterator[tuple[str, Key]]:
     for name, states in read_savepoint(folder, _STATES).items():
         heads, shelf, journal = map(ListBag, states.values())
         storage = Storage(None, shelf, journal, None)
-        yield from Shard.restored(name, heads[0] if heads else None, storage, 0).keys.items()
+        shard = Shard.restored(name, heads[0] if heads else None, storage, 0)
+        yield from (named for named in shard.keys.items() if named[1].snapshot())

@@ -11,6 +11,7 @@ from shadowprice.ledger.idle import is_tombstone
 from shadowprice.ledger.ledger import Ledger
 from shadowprice.ledger.ordering.waiting import Bag, ListBag
 from shadowprice.ledger.patches import patch_between, patched
+from shadowprice.records.traces import Reached, Trace
 
 # Deadlines are rounded up to ticks of so many seconds, and the keys of one tick share a timer.
 TICK = 0.5
@@ -46,7 +47,17 @@ class Items(ListBag):
 class Key:
     """It is *open* while it has a ledger."""
 
-    __slots__ = ("is_packed", "jobs", "ledger", "saved", "tick", "unsaved", "waiting", "weight")
+    __slots__ = (
+        "is_packed",
+        "jobs",
+        "ledger",
+        "saved",
+        "tick",
+        "trace",
+        "unsaved",
+        "waiting",
+        "weight",
+    )
 
     def __init__(self) -> None:
         # The snapshot that the journal has. That of a key which is not in use is packed, as a
@@ -57,6 +68,7 @@ class Key:
         self.unsaved: bytes | None = None
         self.waiting, self.jobs = Items(), Items()
         self.tick: int | None = None
+        self.trace = Trace()
         self.weight = 0
 
     def snapshot(self) -> bytes:
@@ -80,6 +92,7 @@ class Shard:
         self.keys: dict[str, Key] = {}
         # About how many bytes its open keys take.
         self.weight = 0
+        self.reached: Reached = {}
         self._head = Head()
         # The least recently used come first.
         self._open: dict[str, Key] = {}
@@ -94,6 +107,7 @@ class Shard:
         shard = Shard(name)
         if saved and journals.is_head(saved):
             shard._head, changes = journals.read(name, saved, storage.journal)
+            shard.reached = dict(shard._head.reached)
             shard._play(changes)
         elif saved:
             # An earlier release had a shard for each key, with the key's own snapshot and bags.
@@ -151,21 +165,22 @@ class Shard:
             storage.journal.clear()
             self._head = Head()
             changes = [
-                (name, key.tick, key.packed(), 0, key.waiting, 0, key.jobs)
+                (name, key.tick, key.packed(), 0, key.waiting, 0, key.jobs, key.trace.to_bytes())
                 for name, key in self.keys.items()
             ]
         if changes:
-            self._head = journals.append(storage.journal, self._head, changes)
+            head = journals.append(storage.journal, self._head, changes)
+            self._head = head._replace(reached=tuple(self.reached.items()))
             storage.head.write(self._head.to_bytes())
         return self._head.to_bytes() if self.keys else None, largest
 
     def _take_change(self, name: str, key: Key) -> Change:
         snapshot, waiting, jobs = key.snapshot(), key.waiting, key.jobs
         self.weight -= key.weight
-        if not snapshot:
+        if not (snapshot or key.trace.script):
             self.wake(name, key, math.inf)
             del self.keys[name]
-            return name, None, None, 0, [], 0, []
+            return name, None, None, 0, [], 0, [], b""
         patch = patch_between(key.saved, snapshot)
         bags = waiting.saved, waiting[waiting.saved :], jobs.saved, jobs[jobs.saved :]
         key.saved, key.unsaved, waiting.saved, jobs.saved = snapshot, None, len(waiting), len(jobs)
@@ -177,7 +192,7 @@ class Shard:
             self._open[name] = key
         else:
             key.close()
-        return name, key.tick, patch, *bags
+        return name, key.tick, patch, *bags, key.trace.to_bytes()
 
     def _close_oldest(self, excess: int) -> None:
         for name, key in list(self._open.items()) if excess > 0 else ():
@@ -189,14 +204,17 @@ class Shard:
                 break
 
     def _play(self, changes: Iterable[Change]) -> None:
-        for name, tick, patch, waiting_kept, waiting, jobs_kept, jobs in changes:
+        traces = {}
+        for name, tick, patch, waiting_kept, waiting, jobs_kept, jobs, trace in changes:
             if patch is None:
                 self.keys.pop(name, None)
                 continue
             key = self.keys.get(name) or self.keys.setdefault(name, Key())
             key.saved, key.tick = patched(key.saved, patch), tick
             key.waiting[waiting_kept:], key.jobs[jobs_kept:] = waiting, jobs
+            traces[name] = trace
         for name, key in self.keys.items():
+            key.trace = Trace.from_bytes(traces[name])
             key.waiting.saved, key.jobs.saved = len(key.waiting), len(key.jobs)
             key.close()
             if key.tick is not None:

@@ -10,7 +10,7 @@ from shadowprice.core.menu import NO_TIME
 from shadowprice.core.outcomes import NEVER_FITS, OUTCOME, REASONS
 from shadowprice.records.block import Ids
 from shadowprice.records.decisions import Decisions
-from shadowprice.records.outputs import VERSION, iso
+from shadowprice.records.outputs import VERSION, as_text, iso
 
 
 def decision_columns(runs: list[Decisions]) -> dict[str, Any]:
@@ -44,6 +44,9 @@ def decision_columns(runs: list[Decisions]) -> dict[str, Any]:
     if any(run.shares for run in runs):
         shares = [own for run in runs for own in run.shares_of_kind(dict)]
         machines = [own for run in runs for own in run.shares_of_kind(list)]
+    kept = pa.nulls(size)
+    if any(run.kept for run in runs):
+        kept = [own and as_text(own) for run in runs for own in run.kept or [None] * len(run)]
     origins = pa.nulls(size, pa.string())
     if any(run.origin or run.own_counts for run in runs):
         origins = pa.array([origin for run in runs for origin in run.origins()], pa.string())
@@ -75,6 +78,7 @@ def decision_columns(runs: list[Decisions]) -> dict[str, Any]:
         "out_of_order": np.repeat([run.out_of_order for run in runs], sizes),
         "repeat": np.repeat([run.repeat for run in runs], sizes),
         "machines": machines,
+        "request": kept,
     }
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from fastavro.write import Writer
 from msgspec import Struct
-from msgspec.structs import asdict
 
+from shadowprice.records.outputs import for_schema
 from shadowprice.schemas import load_schema
 
 
@@ -17,7 +17,7 @@ class AvroWriter:
 
     def write(self, records: Sequence[Struct]) -> None:
         for record in records:
-            self._writer.write(asdict(record))
+            self._writer.write(for_schema(record))
 
     def finish(self) -> None:
         self._writer.flush()

@@ -34,7 +34,9 @@ def count_found(names: Collection[str], header: Sequence[str]) -> int:
     return len(set(map(fold, names)).intersection(map(fold, header))) if names else 0
 
 
-def find_columns(names: Iterable[str], header: Sequence[str], source: str) -> dict[str, int]:
+def find_columns(
+    names: Iterable[str], header: Sequence[str], source: str, setting: str = "[columns]"
+) -> dict[str, int]:
     """Each name's place. One that is spelt just as in the config wins over those that are near."""
     folded, places = list(map(fold, header)), {}
     for name in names:
@@ -43,7 +45,7 @@ def find_columns(names: Iterable[str], header: Sequence[str], source: str) -> di
         if not found and (number := highest_number([name])):
             if number > len(header):
                 raise ConfigError(
-                    f"[columns] names {name!r}; {source} has {len(header)} columns, "
+                    f"{setting} names {name!r}; {source} has {len(header)} columns, "
                     "unless [input] delimiter or comment should say otherwise"
                 )
             found = [number - 1]
@@ -51,10 +53,10 @@ def find_columns(names: Iterable[str], header: Sequence[str], source: str) -> di
             hint = suggest(name, [cell[:100] for cell in header])
             if any(STRAY.search(cell) or "\0" in cell for cell in header):
                 hint = not_utf8("its header").detail
-            raise ConfigError(f"[columns] names {name!r}, which {source} lacks; {hint}")
+            raise ConfigError(f"{setting} names {name!r}, which {source} lacks; {hint}")
         if len(found) > 1:
             both = f"columns {found[0] + 1} and {found[1] + 1}"
-            raise ConfigError(f"[columns] names {name!r}, and {source} has it twice: {both}")
+            raise ConfigError(f"{setting} names {name!r}, and {source} has it twice: {both}")
         places[name] = found[0]
     return places
 

@@ -20,6 +20,7 @@ from shadowprice.errors import RequestError
 from shadowprice.formats.columns.cells import How
 from shadowprice.formats.columns.events import Events, Text, Texts, place_of
 from shadowprice.formats.columns.headers import fold
+from shadowprice.formats.columns.keeping import kept_in
 from shadowprice.formats.columns.recipe import DEFAULT_KEY, Recipe
 from shadowprice.formats.columns.records import (
     MOST_FIELDS,
@@ -37,6 +38,7 @@ from shadowprice.formats.columns.shapes import Shapes
 from shadowprice.formats.packing import FILTERED, Batch
 from shadowprice.formats.reading import Reading
 from shadowprice.formats.request import FORMS, REQUEST_FIELDS
+from shadowprice.formats.text.spans import Computed
 from shadowprice.formats.values import to_json
 
 # Fewer messages are mapped sooner one by one.
@@ -50,13 +52,13 @@ class Mapper:
 
     def __init__(self, config: Config, lasting: bool = False) -> None:
         self._config, self._lasting = config, lasting
-        self._of_requests = self._of_mapped = selection_for(None)
+        self._of_requests = self._of_mapped = selection_for(None, config.keep)
         if columns := config.columns:
-            self.shapes, self._kept = Shapes(columns), _kept_fields(columns)
+            self.shapes, self._unmapped = Shapes(columns), _unmapped_fields(columns)
             self._named = columns.needed()
-            self._of_mapped = selection_for(columns, ["key", *self._kept])
+            self._of_mapped = selection_for(columns, config.keep, ["key", *self._unmapped])
             recipe = Recipe(
-                columns, lambda name: How(name, config.input, columns.missing), self._kept
+                columns, lambda name: How(name, config.input, columns.missing), self._unmapped
             )
             self.events = Events(recipe, config, 1 if lasting else SHORTEST_RUN)
 
@@ -87,6 +89,8 @@ class Mapper:
         """`record_keys` are by row. The payloads must be JSON, unless they could not be decoded."""
         redact = None if self._config.whole_payloads else self._redact
         batch, given = batch._replace(settings=self._config.input, redact=redact), batch.texts
+        if keep := self._config.keep:
+            batch = batch._replace(kept=Computed(len(given), lambda row: kept_in(given[row], keep)))
 
         def texts_of(rows: Sequence[int]) -> list[Text]:
             return [caught(self.to_request, given[row], record_keys.get(row)) for row in rows]
@@ -130,7 +134,10 @@ class Mapper:
         return records
 
     def _reading(self, fields: Fields, mapped: int) -> Reading:
-        reading, read = Reading(mapped), set(map(fold, [*self._named, *self._kept, "key"]))
+        reading, read = (
+            Reading(mapped),
+            set(map(fold, [*self._named, *self._unmapped, *self._config.keep, "key"])),
+        )
         some = itertools.islice(filter(None, fields.records), _LISTED_RECORDS)
         paths = dict.fromkeys(path for record in some for path, _ in leaves(record))
         for path in list(paths)[:MOST_FIELDS]:
@@ -186,7 +193,7 @@ class KeyMapper:
         return decode(self._mapper.to_request(to_json(keyed))) or record
 
 
-def _kept_fields(columns: Columns) -> list[str]:
+def _unmapped_fields(columns: Columns) -> list[str]:
     """The fields of a request that a renaming leaves as they are: those that it does not name."""
     if not columns.only_renames:
         return []

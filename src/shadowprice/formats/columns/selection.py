@@ -1,7 +1,7 @@
 """Which fields of a record are read. The others cannot spoil it, and reach no output."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from shadowprice.config.columns import Columns
@@ -66,15 +66,17 @@ class Selection:
 WHOLE = Selection()
 
 
-def selection_for(columns: Columns | None, fields: Iterable[str] = REQUEST_FIELDS) -> Selection:
-    """These of a request's own fields, and those that `[columns]` names."""
+def selection_for(
+    columns: Columns | None, keep: Sequence[str], fields: Iterable[str] = REQUEST_FIELDS
+) -> Selection:
+    """These of a request's own fields, and those that `[columns]` and `output.keep` name."""
     own = [path for name in fields for path in (_of_options(name) if name == "options" else [name])]
     if columns is None:
-        return Selection(own)
+        return Selection(own, keep)
     named = columns.needed()
     if options := columns.renamed.get("options"):
         named = [name for name in named if name != options] + _of_options(options)
-    return Selection(own, named)
+    return Selection(own, [*named, *keep])
 
 
 def _of_options(field: str) -> list[str]:

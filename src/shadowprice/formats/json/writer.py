@@ -43,8 +43,8 @@ class JsonlWriter(TextWriter):
 
 
 def write_lines(runs: list[Decisions]) -> memoryview | None:
-    """None if it would save no time, or if any has shares, or an id that needs escapes."""
-    if sum(map(len, runs)) < _SHORTEST_RUN or any(run.shares for run in runs):
+    """None if it would save no time, or any has shares, kept fields or an id with escapes."""
+    if sum(map(len, runs)) < _SHORTEST_RUN or any(run.shares or run.kept for run in runs):
         return None
     ids = np.concatenate([run.ids.text for run in runs])
     if ((ids < ord(" ")) | (ids == ord('"')) | (ids == ord("\\"))).any():

@@ -18,6 +18,7 @@ from shadowprice.formats.packing import Batch
 from shadowprice.formats.parquet.file import ParquetFile
 from shadowprice.formats.partitions import NO_PARTITION, Partition, lacking
 from shadowprice.formats.reading import Reading
+from shadowprice.formats.request import REQUEST_FIELDS
 from shadowprice.formats.tables.table import Rows, Table
 from shadowprice.formats.text.spans import Computed
 from shadowprice.formats.values import to_json
@@ -71,7 +72,7 @@ def read_as_records(
     is_own = holds_requests(file, partition) and not (
         columns and names & Shapes(columns).foreign_roots
     )
-    used = selection_for(None if is_own else columns)
+    used = selection_for(None if is_own else columns, config.keep)
     unused = used.left_out(_flat_fields(file.schema))
     for first, rows in file.batches(WHOLE if config.whole_payloads or every_field else used):
         if isinstance(rows, RequestError):
@@ -80,7 +81,7 @@ def read_as_records(
         fields = dict(zip((field.name for field in rows.type), rows.flatten(), strict=True))
         fields |= {name: arrays.from_python([value] * len(rows)) for name, value in added.items()}
         none, texts = np.zeros(len(rows), bool), _as_json(rows, added)
-        read = {name: column for name, column in fields.items() if used.within(name)}
+        read = {name: column for name, column in fields.items() if name in REQUEST_FIELDS}
         scanned = to_block(read, config.input, none, none) if is_own else None
         lines = range(first, first + len(rows))
         yield Batch(source, lines, texts, texts, 0, config.input, scanned, Reading(unused=unused))

@@ -19,6 +19,8 @@ import msgspec
 from shadowprice.config.checked import Config
 from shadowprice.config.input import UNSET, Input
 from shadowprice.errors import RequestError
+from shadowprice.formats.columns.keeping import KEPT
+from shadowprice.formats.columns.records import decode, with_fields
 from shadowprice.formats.packing import Batch
 from shadowprice.formats.playback.order import Turn, turns_of
 from shadowprice.formats.playback.spool import Event, open_spool
@@ -63,7 +65,7 @@ def to_messages(
     records = (
         _read(f"{batch.source}:{line}", text, config, strict)
         for batch in batches
-        for line, text in zip(batch.lines, batch.texts, strict=True)
+        for line, text in zip(batch.lines, _with_kept(batch), strict=True)
     )
     counts = _Counts(config)
     yield from _in_replay_order(records, most_kept, counts, config, on_renumber)
@@ -73,6 +75,14 @@ def to_messages(
         else:
             event, _ = record
             yield from counts.entries(event, counts.seq_for(event))
+
+
+def _with_kept(batch: Batch) -> Iterator[bytes | RequestError]:
+    for row, text in enumerate(batch.texts):
+        if len(batch.kept) and isinstance(text, bytes) and decode(text) is not None:
+            yield with_fields(text, {KEPT: decode(batch.kept[row])})
+        else:
+            yield text
 
 
 def _in_replay_order(

@@ -17,6 +17,7 @@ from shadowprice.formats.arrow.arrays import Column
 from shadowprice.formats.columns.cells import How
 from shadowprice.formats.columns.events import Events
 from shadowprice.formats.columns.headers import find_columns
+from shadowprice.formats.columns.keeping import as_kept
 from shadowprice.formats.columns.recipe import Recipe
 from shadowprice.formats.columns.twins import plain_numbers
 from shadowprice.formats.packing import Batch
@@ -51,13 +52,15 @@ def table_mapper(
         STRAY.sub("\ufffd", own) or f"#{i}" for i, own in enumerate([*table.header, *added], 1)
     ]
     places = find_columns(columns.needed(), [*table.header, *added], source)
+    keep = find_columns(config.keep, [*table.header, *added], source, "output.keep")
+    read = {*places.values(), *keep.values()}
 
     def with_added(rows: Rows) -> Rows:
         for place, value in enumerate(added.values(), len(table.header)):
             rows.columns[place] = arrays.from_python([value] * len(rows.lines))
         return rows
 
-    parts = map(with_added, table.read(sorted({*places.values()} & {*range(len(table.header))})))
+    parts = map(with_added, table.read(sorted(read & {*range(len(table.header))})))
     sample: list[Rows] = []
     for rows in itertools.islice(parts, _SAMPLE_BATCHES):
         sample.append(rows)
@@ -75,8 +78,8 @@ def table_mapper(
     events = Events(
         Recipe(columns, lambda name: hows.get(name) or How(name, config.input), []), config
     )
-    used = [header[place] for place in sorted(set(places.values()))]
-    unused = [own for place, own in enumerate(header) if place not in places.values()]
+    used = [header[place] for place in sorted(read)]
+    unused = [own for place, own in enumerate(header) if place not in read]
 
     def to_batch(part: tuple[Rows, int]) -> Batch:
         rows, first = part
@@ -94,7 +97,10 @@ def table_mapper(
             return b"" if is_unsplit else _as_json(cells, row)
 
         payloads, redact = Computed(len(lines), payload), None if config.whole_payloads else bytes
-        return Batch(source, lines, texts, payloads, 0, config.input, scanned, reading, redact)
+        columns = (arrays.to_python(rows.columns[place][some]) for place in keep.values())
+        kept = [as_kept(dict(zip(keep, row, strict=True))) for row in zip(*columns, strict=True)]
+        more = scanned, reading, redact
+        return Batch(source, lines, texts, payloads, 0, config.input, *more, kept=kept)
 
     pieces = ((rows, first) for rows in every for first in range(0, len(rows.lines), _MOST_ROWS))
     return to_batch, pieces

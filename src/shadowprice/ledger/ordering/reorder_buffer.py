@@ -22,6 +22,8 @@ from shadowprice.records.rejects import reject_event
 MOST_SKIPPED = 2**53
 
 Items = Iterator[Turn | Rejected]
+# It is told a count's number, and the seq below which its gaps are about to be given up.
+NoteSkip = Callable[[int, int], None]
 
 
 class ReorderBuffer:
@@ -67,7 +69,7 @@ class ReorderBuffer:
         yield from self._flush()
         self._waiting.store()
 
-    def give_up(self, arrived_by: float, joining_by: float) -> Items:
+    def give_up(self, arrived_by: float, joining_by: float, note: NoteSkip | None) -> Items:
         """Skip each gap that holds up an event which had arrived by the first time.
 
         A count that is joining begins at its lowest seq, if an event had arrived by the second.
@@ -78,12 +80,21 @@ class ReorderBuffer:
             if self._is_joining(count) and min(one.arrival for one in own) <= joining_by:
                 due += [one for one in own if one.content][:1] or own
             last = max((one.seq for one in due if one.content), default=-1)
+            if note and last >= 0:
+                note(number, last)
             yield from self._release(count, last)
             # A bad record alone is not worth a skip.
             for seq in sorted({one.seq for one in due if one.seq >= count.next_seq}):
                 for event in self._waiting.pop(number, seq):
                     if event.content:
                         self._waiting.add(event)
+        yield from self._flush()
+        self._waiting.store()
+
+    def skip(self, number: int, last: int) -> Items:
+        """Do again what `give_up` has noted."""
+        if number in self._waiting.counts():
+            yield from self._release(self._counts[number], last)
         yield from self._flush()
         self._waiting.store()
 

@@ -26,7 +26,7 @@ from shadowprice.ledger.ordering.progress import (
     Turn,
     time_range,
 )
-from shadowprice.ledger.ordering.reorder_buffer import MOST_SKIPPED, Items, ReorderBuffer
+from shadowprice.ledger.ordering.reorder_buffer import MOST_SKIPPED, Items, NoteSkip, ReorderBuffer
 from shadowprice.ledger.ordering.waiting import Bag
 from shadowprice.records.block import NO_SEQ, Block
 from shadowprice.records.outputs import Rejected
@@ -140,10 +140,17 @@ class Sequencer:
         arrivals = held["arrival"][np.isin(held["count"], joining) if joining else slice(0)]
         return float(held["arrival"].min()), float(arrivals.min(initial=math.inf))
 
-    def give_up(self, arrived_by: float, joining_by: float = -math.inf) -> Items:
+    def give_up(
+        self, arrived_by: float, joining_by: float = -math.inf, note: NoteSkip | None = None
+    ) -> Items:
         """See `ReorderBuffer.give_up`."""
         if len(self._progress.held):
-            yield from self._buffer().give_up(arrived_by, joining_by)
+            yield from self._buffer().give_up(arrived_by, joining_by, note)
+            self._progress.trim(MOST_GAPS)
+
+    def skip(self, number: int, last: int) -> Items:
+        if len(self._progress.held):
+            yield from self._buffer().skip(number, last)
             self._progress.trim(MOST_GAPS)
 
     def refuse_waiting(self, reason: str, detail: str) -> Iterator[Rejected]:

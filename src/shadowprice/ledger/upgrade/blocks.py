@@ -5,9 +5,8 @@ import numpy as np
 
 from shadowprice.records.block import EVENT, VERSION, version_of
 
-# Format 1 had no generation and excluded nothing. Format 2 has today's layout, but no charges and
-# no offers that report.
-_EVENT_1 = np.dtype([field for field in EVENT.descr if field[0] not in ("generation", "excluded")])
+# By format, the fields that its events lacked.
+_LACKING = {1: ("kept_at", "kept_size", "generation", "excluded"), 2: ("kept_at", "kept_size")}
 _decode = msgspec.msgpack.Decoder(tuple[int, bytes, bytes, bytes, bytes, list[str]]).decode
 
 
@@ -16,9 +15,8 @@ def upgraded(data: bytes) -> bytes:
     if not 1 <= version_of(data) < VERSION:
         return data
     version, events, *rest = _decode(data)
-    if version == 1:
-        old = np.frombuffer(events, _EVENT_1)
-        new = np.zeros(len(old), EVENT)
-        new[list(_EVENT_1.names or ())] = old
-        events = new.tobytes()
-    return msgspec.msgpack.encode([VERSION, events, *rest])
+    fields = [field for field in EVENT.descr if field[0] not in _LACKING[version]]
+    old = np.frombuffer(events, fields)
+    new = np.zeros(len(old), EVENT)
+    new[[field[0] for field in fields]] = old
+    return msgspec.msgpack.encode([VERSION, new.tobytes(), *rest])

@@ -4,6 +4,7 @@ import java.nio.charset.StandardCharsets;
 import java.util.Comparator;
 import java.util.LinkedHashMap;
 import java.util.Map;
+import java.util.Set;
 import java.util.function.Consumer;
 import java.util.zip.CRC32;
 import org.apache.beam.sdk.values.KV;
@@ -29,21 +30,32 @@ final class Batch {
 
   private static final long MOST_BYTES = 64 << 20;
   private static final int BYTES_OF_FRAMING = 16;
+  private static final int BYTES_OF_TRACE = 40;
 
   private final ReadSpec spec;
   private final int shards;
   private final Map<String, Messages> groups = new LinkedHashMap<>();
   private final CRC32 checksum = new CRC32();
+  private String topic;
   private int messages;
   private long bytes;
 
   Batch(ReadSpec spec, int shards) {
     this.spec = spec;
     this.shards = shards;
+    topic = spec.topic();
   }
 
   void add(ConsumerRecords<byte[], byte[]> records) {
     records.forEach(this::add);
+  }
+
+  /** A batch of traces holds nothing else. */
+  void addTrace(ConsumerRecord<byte[], byte[]> decision, byte[] trace) {
+    String key = new String(decision.key(), StandardCharsets.UTF_8);
+    groupOf(key).add(decision, trace, decision.key(), Set.of());
+    topic = "";
+    bytes += decision.serializedKeySize() + trace.length + BYTES_OF_TRACE;
   }
 
   int elements() {
@@ -60,7 +72,7 @@ final class Batch {
   void forEachElement(Consumer<KV<String, byte[]>> action) {
     groups.entrySet().stream()
         .sorted(Comparator.comparingInt(group -> group.getValue().count()))
-        .map(group -> KV.of(group.getKey(), group.getValue().toBytes(shards, spec.topic())))
+        .map(group -> KV.of(group.getKey(), group.getValue().toBytes(shards, topic)))
         .forEachOrdered(action);
   }
 
@@ -70,9 +82,13 @@ final class Batch {
     if (key == null) {
       key = recordKey == null ? NO_KEY : new String(recordKey, StandardCharsets.UTF_8);
     }
-    groups.computeIfAbsent(shardOf(key), k -> new Messages()).add(record, recordKey, spec.headers());
+    groupOf(key).add(record, record.value(), recordKey, spec.headers());
     messages++;
     bytes += record.serializedKeySize() + record.serializedValueSize() + BYTES_OF_FRAMING;
+  }
+
+  private Messages groupOf(String key) {
+    return groups.computeIfAbsent(shardOf(key), shard -> new Messages());
   }
 
   /** {@code beam/elements.py} has the same rule. */

@@ -21,11 +21,11 @@ final class Messages {
   private final Items headers = new Items();
 
   /** The record key is null if it is not needed. */
-  void add(ConsumerRecord<byte[], byte[]> record, byte[] recordKey, Set<String> headerNames) {
+  void add(ConsumerRecord<?, ?> record, byte[] value, byte[] recordKey, Set<String> headerNames) {
     int row = offsets.count;
     partitions.next().number(record.partition());
     offsets.next().number(record.offset());
-    values.next().bytes(record.value());
+    values.next().bytes(value);
     if (recordKey != null) {
       recordKeys.next().number(row).bytes(recordKey);
     }

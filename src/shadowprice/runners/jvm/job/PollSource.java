@@ -33,6 +33,7 @@ final class PollSource extends RichParallelSourceFunction<WindowedValue<KV<Strin
   private transient boolean isRestored;
   private transient SourceState.Job job;
   private transient TopicReader reader;
+  private transient TraceReader traces;
 
   /** Whether reading waits for the shards to open their keys under a config that may be new. */
   private transient volatile boolean checking;
@@ -75,6 +76,7 @@ final class PollSource extends RichParallelSourceFunction<WindowedValue<KV<Strin
   @Override
   public void open(OpenContext context) throws Exception {
     reader = new TopicReader(spec, runtime().getTaskInfo());
+    traces = new TraceReader(spec, reader.admin(), state.restoreTraces(spec.decisionsTopic()));
     boolean isSameTopic = job.topicId().isEmpty() || job.topicId().equals(reader.topicId());
     if (offsets != null && !isSameTopic && !checking) {
       throw reader.madeAnew();
@@ -90,6 +92,15 @@ final class PollSource extends RichParallelSourceFunction<WindowedValue<KV<Strin
   @Override
   public void run(SourceContext<WindowedValue<KV<String, byte[]>>> out)
       throws InterruptedException {
+    // Each subtask sends all traces, so a shard has them before any request, whoever sends that.
+    traces.readBack(
+        job.shards(),
+        () -> running,
+        batch -> {
+          synchronized (out.getCheckpointLock()) {
+            emit(batch, Instant.now(), out);
+          }
+        });
     if (checking) {
       checkShards(out);
     }
@@ -98,15 +109,20 @@ final class PollSource extends RichParallelSourceFunction<WindowedValue<KV<Strin
     while (running) {
       Map<Integer, Long> positions = new HashMap<>();
       Batch batch = batcher.next(positions);
-      Instant now = new Instant(clock.now());
+      traces.followEnd();
       synchronized (out.getCheckpointLock()) {
-        batch.forEachElement(
-            element -> out.collect(WindowedValues.timestampedValueInGlobalWindow(element, now)));
+        emit(batch, new Instant(clock.now()), out);
         offsets.putAll(positions);
         job.epochs().putAll(reader.epochs());
         clock.advance(reader, offsets).ifPresent(time -> out.emitWatermark(new Watermark(time)));
       }
     }
+  }
+
+  private static void emit(
+      Batch batch, Instant now, SourceContext<WindowedValue<KV<String, byte[]>>> out) {
+    batch.forEachElement(
+        element -> out.collect(WindowedValues.timestampedValueInGlobalWindow(element, now)));
   }
 
   /** An empty element has a shard open its keys. If one is refused, no request has been read. */
@@ -133,6 +149,7 @@ final class PollSource extends RichParallelSourceFunction<WindowedValue<KV<Strin
       job = new SourceState.Job(job.shards(), spec.submission(), job.topicId(), job.epochs());
     }
     state.save(spec.topic(), offsets, job);
+    state.saveTraces(spec.decisionsTopic(), traces.starts());
     uncommitted.put(context.getCheckpointId(), new HashMap<>(offsets));
     if (uncommitted.size() > CHECKPOINTS_KEPT) {
       uncommitted.pollFirstEntry();

@@ -10,7 +10,9 @@ import java.util.Set;
  * @param properties the consumer's
  * @param startOffsets by partition, where a job with no saved offsets starts; null if not known
  * @param startAtEnd without {@code startOffsets}, whether such a job starts at the topic's end
+ * @param decisionsTopic where the job's traces are, in the header {@code traceHeader}
  * @param submission the job's id on Flink, which no other submission has
+ * @param submittedAt its time, in milliseconds
  * @param fresh whether it may start with no state where another job has read before
  * @param shards into how many a new job puts its keys; with 0, each key is one
  * @param insistsOnShards whether the user gave that count, so that a savepoint must have it too
@@ -22,7 +24,10 @@ public record ReadSpec(
     Map<String, String> properties,
     Map<Integer, Long> startOffsets,
     boolean startAtEnd,
+    String decisionsTopic,
+    String traceHeader,
     String submission,
+    long submittedAt,
     boolean fresh,
     int shards,
     boolean insistsOnShards,

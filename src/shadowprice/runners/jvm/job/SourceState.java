@@ -31,10 +31,12 @@ final class SourceState {
 
   private final ListState<Tuple2<String, Map<Integer, Long>>> offsets;
   private final ListState<Tuple4<Integer, String, String, Map<Integer, Integer>>> job;
+  private final ListState<Tuple2<String, Map<Integer, Long>>> traces;
 
   SourceState(OperatorStateStore store) throws Exception {
     offsets = store.getUnionListState(new ListStateDescriptor<>("offsets", OFFSETS));
     job = store.getUnionListState(new ListStateDescriptor<>("job", JOB));
+    traces = store.getUnionListState(new ListStateDescriptor<>("traces", OFFSETS));
   }
 
   /** By topic and partition, the next to read. It is empty if no checkpoint of ours was restored. */
@@ -44,6 +46,21 @@ final class SourceState {
       found.computeIfAbsent(saved.f0, topic -> new HashMap<>()).putAll(saved.f1);
     }
     return found;
+  }
+
+  /** By partition of this topic, an offset that no newer trace lies before. */
+  Map<Integer, Long> restoreTraces(String topic) throws Exception {
+    Map<Integer, Long> found = new HashMap<>();
+    for (Tuple2<String, Map<Integer, Long>> saved : traces.get()) {
+      if (saved.f0.equals(topic)) {
+        saved.f1.forEach((partition, offset) -> found.merge(partition, offset, Math::min));
+      }
+    }
+    return found;
+  }
+
+  void saveTraces(String topic, Map<Integer, Long> starts) throws Exception {
+    traces.update(List.of(Tuple2.of(topic, new HashMap<>(starts))));
   }
 
   Job restoreJob() throws Exception {

@@ -71,6 +71,10 @@ final class TopicReader {
     return topic.topicId().toString();
   }
 
+  Admin admin() {
+    return admin;
+  }
+
   RuntimeException madeAnew() {
     return Refusal.of(
         "the topic %s was deleted and made again, so requests that had not been read are lost; "

@@ -1,0 +1,123 @@
+package shadowprice.job;
+
+import java.time.Duration;
+import java.util.HashMap;
+import java.util.Map;
+import java.util.Set;
+import java.util.concurrent.CompletableFuture;
+import java.util.function.BooleanSupplier;
+import java.util.function.Consumer;
+import java.util.stream.Collectors;
+import org.apache.kafka.clients.admin.Admin;
+import org.apache.kafka.clients.admin.OffsetSpec;
+import org.apache.kafka.clients.admin.TopicDescription;
+import org.apache.kafka.clients.consumer.ConsumerRecord;
+import org.apache.kafka.clients.consumer.KafkaConsumer;
+import org.apache.kafka.common.TopicPartition;
+import org.apache.kafka.common.header.Header;
+import org.apache.kafka.common.serialization.ByteArrayDeserializer;
+
+/**
+ * Reads back the traces of the decisions that were written since the checkpoint, so that keys can
+ * repeat them. {@code beam/stream/tracing.py} says how.
+ */
+final class TraceReader {
+  private static final Duration POLL = Duration.ofMillis(100);
+  private static final long LOOK_MILLIS = 2_000;
+
+  private final ReadSpec spec;
+  private final Admin admin;
+
+  /**
+   * Where the decisions ended at some time before now, so a restore of the next checkpoint reads
+   * from there. If it is empty, a restore reads from the time of the submission.
+   */
+  private volatile Map<Integer, Long> starts;
+
+  private CompletableFuture<?> look = CompletableFuture.completedFuture(null);
+  private long lookedAt;
+
+  TraceReader(ReadSpec spec, Admin admin, Map<Integer, Long> saved) {
+    this.spec = spec;
+    this.admin = admin;
+    starts = saved;
+  }
+
+  Map<Integer, Long> starts() {
+    return starts;
+  }
+
+  void readBack(int shards, BooleanSupplier running, Consumer<Batch> emit) {
+    Map<String, Object> properties = new HashMap<>(spec.properties());
+    // Another producer's open transaction must not hide any, and old ones may have been removed.
+    properties.put("isolation.level", "read_uncommitted");
+    properties.put("auto.offset.reset", "earliest");
+    properties.remove("group.id");
+    var bytes = new ByteArrayDeserializer();
+    try (var consumer = new KafkaConsumer<>(properties, bytes, bytes)) {
+      Map<TopicPartition, Long> ends = seek(consumer);
+      Batch batch = new Batch(spec, shards);
+      while (running.getAsBoolean() && !hasRead(consumer, ends)) {
+        for (ConsumerRecord<byte[], byte[]> decision : consumer.poll(POLL)) {
+          Header trace = decision.headers().lastHeader(spec.traceHeader());
+          if (trace != null) {
+            batch.addTrace(decision, trace.value());
+          }
+        }
+        if (batch.isLarge()) {
+          emit.accept(batch);
+          batch = new Batch(spec, shards);
+        }
+      }
+      emit.accept(batch);
+      consumer.close(Duration.ZERO);
+    }
+  }
+
+  /** Moves {@code starts} on from time to time. It never waits, and a failure is no harm. */
+  void followEnd() {
+    if (look.isDone() && System.currentTimeMillis() - lookedAt >= LOOK_MILLIS) {
+      lookedAt = System.currentTimeMillis();
+      String topic = spec.decisionsTopic();
+      var described = admin.describeTopics(Set.of(topic)).topicNameValues().get(topic);
+      look = described.toCompletionStage().toCompletableFuture().thenCompose(this::askForEnds);
+    }
+  }
+
+  private CompletableFuture<Void> askForEnds(TopicDescription topic) {
+    Map<TopicPartition, OffsetSpec> latest = new HashMap<>();
+    topic.partitions().forEach(one -> latest.put(partition(one.partition()), OffsetSpec.latest()));
+    var answer = admin.listOffsets(latest).all().toCompletionStage().toCompletableFuture();
+    return answer.thenAccept(
+        ends -> {
+          Map<Integer, Long> found = new HashMap<>();
+          ends.forEach((partition, end) -> found.put(partition.partition(), end.offset()));
+          starts = found;
+        });
+  }
+
+  /** Returns the ends of the partitions. */
+  private Map<TopicPartition, Long> seek(KafkaConsumer<?, ?> consumer) {
+    Map<TopicPartition, Long> submitted =
+        consumer.partitionsFor(spec.decisionsTopic()).stream()
+            .collect(Collectors.toMap(one -> partition(one.partition()), one -> spec.submittedAt()));
+    consumer.assign(submitted.keySet());
+    Map<TopicPartition, Long> ends = consumer.endOffsets(submitted.keySet());
+    if (starts.isEmpty()) {
+      consumer
+          .offsetsForTimes(submitted)
+          .forEach((one, first) -> consumer.seek(one, first == null ? ends.get(one) : first.offset()));
+    } else {
+      ends.keySet().forEach(one -> consumer.seek(one, starts.getOrDefault(one.partition(), 0L)));
+    }
+    return ends;
+  }
+
+  private static boolean hasRead(KafkaConsumer<?, ?> consumer, Map<TopicPartition, Long> ends) {
+    return ends.keySet().stream().allMatch(one -> consumer.position(one) >= ends.get(one));
+  }
+
+  private TopicPartition partition(int number) {
+    return new TopicPartition(spec.decisionsTopic(), number);
+  }
+}
