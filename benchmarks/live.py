@@ -12,16 +12,19 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import PEERS
+from benchmarks.callers import Callers
 from benchmarks.soak import resident_megabytes
 from benchmarks.traffic import HORIZON, SCHEMA_ID, Feed, Traffic
 from deploy.local.release import released
 from deploy.local.stack import STREAMS, Stack, local_stack
 from shadowprice.schemas import schema_text
+from tests.support.serving import serving
 
 OURS, QUIX = "shadowprice", "quix"
 TRAFFIC = {
     "even": Traffic(steady_rates=(1000, 50)),
     "ids": Traffic(ids=True, steady_rates=(1000,)),
+    "http": Traffic(ids=True, http=True, burst=50_000, steady_rates=(200,)),
     "one-partition": Traffic(partitions=32, busy_partitions=1),
     "zipf-100": Traffic(keys=100, zipf=True),
     "zipf-1000": Traffic(keys=1000, zipf=True),
@@ -87,6 +90,24 @@ def measure(feed: Feed, traffic: Traffic) -> dict[str, float]:
     return found
 
 
+def measure_over_http(stack: Stack, prefix: str, feed: Feed, traffic: Traffic) -> dict[str, float]:
+    """Runs with and without the server take turns, since the machine's speed drifts."""
+    [rate], topics = traffic.steady_rates, (f"--{one}-topic={prefix}{one}" for one in STREAMS)
+    direct, served = [], []
+    with serving(f"--kafka={stack.kafka.address}", *topics) as server:
+        callers = Callers(server.port, traffic)
+        rates = [callers.highest_rate() for _ in range(1 + BURSTS)]
+        for _ in range(3):
+            direct.extend(feed.latencies(rate, WARM_SECONDS))
+            served.extend(callers.latencies(rate, WARM_SECONDS))
+    return {
+        "calls a second over HTTP": statistics.median(rates[1:]),
+        f"median ms at {rate} beside HTTP": float(np.median(direct)),
+        f"median ms at {rate} over HTTP": float(np.median(served)),
+        f"99th percentile ms at {rate} over HTTP": float(np.percentile(served, 99)),
+    }
+
+
 def report(name: str, by_job: dict[str, dict[str, float]]) -> None:
     """A row for each measure, with ours over each peer's in brackets."""
     ours = by_job.get(OURS, {})
@@ -117,6 +138,8 @@ def main() -> None:
                 with running(stack, job, prefix, traffic, flags) as sizes:
                     feed = Feed(stack.kafka.address, prefix, traffic, OUTPUT_PARTITIONS)
                     by_job[job] = measure(feed, traffic) | sizes()
+                    if traffic.http:
+                        by_job[job] |= measure_over_http(stack, prefix, feed, traffic)
                 print(f"{name}, {job}: {by_job[job]}", file=sys.stderr, flush=True)
             report(name, by_job)
             if OURS in by_job:

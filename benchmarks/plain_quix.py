@@ -31,7 +31,7 @@ def main(broker, prefix, horizon, folder):
             request["options"] = on_each_machine(request)
         decision = decide(held, request, int(horizon))
         state.set("held", held)
-        return decision
+        return decision | {"version": 3, "id": request["id"]} if "id" in request else decision
 
     app = Application(
         broker,

@@ -43,6 +43,8 @@ class Traffic:
     mapped: bool = False
     # With any, each is a bid with an id and a time, on one of so many daily budgets.
     budgets: int = 0
+    # Whether the same traffic is also sent through `serve`.
+    http: bool = False
     burst: int = 250_000
     # Requests a second at which latency is measured.
     steady_rates: tuple[int, ...] = ()

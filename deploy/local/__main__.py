@@ -1,4 +1,4 @@
-"""`make live`: the whole system on loopback, with simulated traffic and the monitor."""
+"""`make live`: the whole system on loopback, with simulated traffic, a server and the monitor."""
 
 import argparse
 import contextlib
@@ -12,8 +12,10 @@ from pathlib import Path
 
 from deploy.local.stack import COMMAND, local_stack
 from shadowprice.errors import ShadowpriceError
+from shadowprice.runners.java_process import LOOPBACK, free_ports
 
 _TRAFFIC = ("simulate", "--problem=welfare", "--keys=6", "--resources=8", "--requests=10000")
+_REQUEST = '{"key":"mine","value":2,"load":{"r0":0.5}}'
 
 
 def main() -> int:
@@ -53,7 +55,15 @@ def _run(folder: Path, rate: str, monitor_flags: list[str]) -> int:
         print(f"After an edit of the config, upgrade it with:\n  {shlex.join(update)}", flush=True)
         kafka = f"--kafka={stack.kafka.address}"
         traffic = [*COMMAND, *_TRAFFIC, kafka, f"--rate={rate}", "--epochs=0"]
-        with _child(traffic), _child([*COMMAND, "monitor", kafka, *monitor_flags]) as monitor:
+        [port] = free_ports(1)
+        url = f"http://{LOOPBACK}:{port}/events"
+        ask = ["curl", "-H", "Content-Type: application/json", "-d", _REQUEST, url]
+        print(f"Ask for a decision with:\n  {shlex.join(ask)}", flush=True)
+        with (
+            _child([*COMMAND, "serve", kafka, f"--listen={port}"]),
+            _child(traffic),
+            _child([*COMMAND, "monitor", kafka, *monitor_flags]) as monitor,
+        ):
             return monitor.wait()
 
 

@@ -68,7 +68,7 @@ class KafkaSettings:
             if error.code() != kafka.KafkaError._ALL_BROKERS_DOWN:
                 causes.append(error.str())
 
-        admin = self._admin(error_cb=note)
+        admin = self.admin(error_cb=note)
         try:
             found = admin.list_topics(timeout=_PATIENCE).topics
         except kafka.KafkaException as error:
@@ -92,7 +92,7 @@ class KafkaSettings:
         kafka = confluent_kafka()
         spec = kafka.admin.OffsetSpec.latest() if end else kafka.admin.OffsetSpec.earliest()
         asked = {kafka.TopicPartition(topic, number): spec for number in self.check([topic])[topic]}
-        admin = self._admin()
+        admin = self.admin()
         answers = admin.list_offsets(
             asked,
             isolation_level=kafka.IsolationLevel.READ_COMMITTED,
@@ -142,7 +142,7 @@ class KafkaSettings:
     def _setting(self, topic: str, name: str) -> str | None:
         """The topic's, or None if the broker will not say, or does not in a few seconds."""
         kafka = confluent_kafka()
-        admin = self._admin()
+        admin = self.admin()
         resource = kafka.admin.ConfigResource("topic", topic)
         answer = admin.describe_configs([resource], request_timeout=_PATIENCE)[resource]
         try:
@@ -151,7 +151,7 @@ class KafkaSettings:
             return None
         return value
 
-    def _admin(self, **more: Any) -> Any:
+    def admin(self, **more: Any) -> Any:
         kafka = confluent_kafka()
         # An admin client is a producer inside, and would check or act on how to write.
         writing = ("acks", "enable.idempotence", "transactional.id")

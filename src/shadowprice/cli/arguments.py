@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 import argparse
+import re
 from collections.abc import Callable
 
 from shadowprice.config.settings import POLICIES
@@ -60,3 +61,11 @@ def within(kind: Callable[[str], float], least: float, most: float) -> Callable[
         return value
 
     return number
+
+
+def address(text: str) -> tuple[str, int]:
+    """An argument type for where to listen, which by default is on loopback."""
+    match = re.fullmatch(r"(?:\[(.+)\]:|([^:]+):)?([0-9]{1,5})", text)
+    if not match or int(match[3]) > 65535:
+        raise argparse.ArgumentTypeError(f"{text!r} is not PORT or HOST:PORT")
+    return match[1] or match[2] or "127.0.0.1", int(match[3])

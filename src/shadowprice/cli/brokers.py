@@ -2,15 +2,19 @@
 
 import argparse
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from shadowprice.brokers.kafka import KafkaSettings
 from shadowprice.brokers.properties import REGISTRY_PREFIX, read_properties
 from shadowprice.cli.arguments import within
 from shadowprice.cli.text import complain
+from shadowprice.config.input import UNSET, Input
 
 if TYPE_CHECKING:
     from shadowprice.brokers.registry import Schemas
+
+FORMATS = ("json", "avro", "confluent")
 
 
 def add_kafka(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +41,7 @@ def add_topics(parser: argparse.ArgumentParser, *streams: str) -> None:
 def add_format(parser: argparse.ArgumentParser, flag: str) -> None:
     parser.add_argument(
         flag,
-        choices=("json", "avro", "confluent"),
+        choices=FORMATS,
         default="json",
         help="of messages (default: json)",
     )
@@ -82,6 +86,22 @@ def schemas(args: argparse.Namespace, *, patient: bool = True) -> "Schemas":
     url = own.pop("url", None)
     found = Schemas(read_schema_files(args.schema_file), args.schema_registry or url, own)
     return found if patient else dataclasses.replace(found, patience=SHORT_PATIENCE)
+
+
+def request_encoder(
+    args: argparse.Namespace, message_format: str, settings: Input = UNSET, *, patient: bool = True
+) -> Callable[[bytes], bytes]:
+    """Turns a valid request's JSON into a message for the requests topic."""
+    from shadowprice.formats.messages import Encoder
+    from shadowprice.formats.playback.messages import as_avro_record
+
+    found = schemas(args, patient=patient)
+    if message_format == "json":
+        return bytes
+    is_framed = message_format == "confluent"
+    schema_id = found.register(args.requests_topic, "request") if is_framed else None
+    encode = Encoder(message_format, "request", schema_id).encode
+    return lambda text: encode([as_avro_record(text, settings)])[0]
 
 
 def _properties(args: argparse.Namespace) -> dict[str, str]:

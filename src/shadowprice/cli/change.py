@@ -42,16 +42,11 @@ def run(args: argparse.Namespace) -> int:
     import msgspec
 
     from shadowprice.brokers.exchange import Exchange
-    from shadowprice.formats.messages import Encoder
-    from shadowprice.formats.playback.messages import as_avro_record
 
     value = event_of(args)
     if not args.kafka:
         raise UsageError("say where the job's topics are with --kafka HOST:PORT")
-    if args.input_format != "json":
-        schemas, is_framed = brokers.schemas(args, patient=False), args.input_format == "confluent"
-        schema_id = schemas.register(args.requests_topic, "request") if is_framed else None
-        [value] = Encoder(args.input_format, "request", schema_id).encode([as_avro_record(value)])
+    value = brokers.request_encoder(args, args.input_format, patient=False)(value)
     with Exchange(brokers.kafka(args), [args.summaries_topic, args.rejected_topic]) as exchange:
         parts = _answer(args, exchange, exchange.send(args.requests_topic, args.key, value))
     for part in parts:
@@ -103,8 +98,6 @@ def _amounts(name: str, given: list[str] | None) -> float | dict[str, float] | N
 
 def _answer(args: argparse.Namespace, exchange: "Exchange", sent: "Sent") -> list["Summary"]:
     """The parts of the summary that follows the event."""
-    import msgspec
-
     from shadowprice.formats.messages import Decoder
     from shadowprice.records.outputs import Rejected, Summary
 
@@ -115,11 +108,9 @@ def _answer(args: argparse.Namespace, exchange: "Exchange", sent: "Sent") -> lis
     trigger = "charge" if args.action == "charge" else "change"
 
     def read(message: Any, decoder: Decoder, kind: Any) -> Any:
-        # An Avro record comes without its nulls.
-        blanks = {field.name: None for field in msgspec.structs.fields(kind) if field.required}
         try:
-            return kind(**blanks | msgspec.json.decode(decoder.to_json(message.value())))
-        except (RequestError, ValueError, TypeError) as error:
+            return decoder.to_output(message.value(), kind)
+        except RequestError as error:
             raise ShadowpriceError(
                 f"the event is sent, but {message.topic()} cannot be read; "
                 f"is --output-format right? ({error})"

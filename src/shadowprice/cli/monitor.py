@@ -2,13 +2,12 @@
 
 import argparse
 import contextlib
-import re
 import signal
 import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from shadowprice.cli import brokers
+from shadowprice.cli import arguments, brokers
 from shadowprice.cli.text import complain, counted
 from shadowprice.errors import UsageError
 
@@ -24,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--once", action="store_true", help="stop at the topics' present ends")
     parser.add_argument(
         "--prometheus",
-        type=_address,
+        type=arguments.address,
         metavar="[HOST:]PORT",
         help="serve metrics until stopped (default host: 127.0.0.1)",
     )
@@ -110,10 +109,3 @@ def _report(tally: "Tally", following: bool) -> int:
         complain(f"error: no record has the key {tally.only!r}")
         return 1
     return 1 if tally.unreadable else 0
-
-
-def _address(text: str) -> tuple[str, int]:
-    match = re.fullmatch(r"(?:\[(.+)\]:|([^:]+):)?([0-9]{1,5})", text)
-    if not match or int(match[3]) > 65535:
-        raise argparse.ArgumentTypeError(f"{text!r} is not PORT or HOST:PORT")
-    return match[1] or match[2] or "127.0.0.1", int(match[3])

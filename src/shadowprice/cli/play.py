@@ -29,6 +29,8 @@ def run(args: argparse.Namespace) -> int:
     from shadowprice.formats.playback.messages import to_messages
 
     config = load_config(args.config)
+    if config.keep and args.format != "json":
+        complain("warning: request.avsc has no place for the fields of output.keep; JSON has")
     logs = find_logs(args.inputs)
     batches = (batch for log in logs for batch in read_batches(log, config))
     most_kept = _MOST_KEPT_OF_PIPE if any(log.piped for log in logs) else math.inf
@@ -67,14 +69,9 @@ def send(
 ) -> int:
     """Send keyed JSON requests, in the format and at the rate that the arguments ask for."""
     from shadowprice.brokers.producer import produce
-    from shadowprice.formats.messages import Encoder
-    from shadowprice.formats.playback.messages import as_avro_record
 
-    topic, schemas = args.requests_topic, brokers.schemas(args)
-    if args.format != "json":
-        schema_id = schemas.register(topic, "request") if args.format == "confluent" else None
-        encode = Encoder(args.format, "request", schema_id).encode
-        requests = ((key, encode([as_avro_record(text, settings)])[0]) for key, text in requests)
-    sent = produce(brokers.kafka(args), topic, requests, args.rate)
+    topic, encode = args.requests_topic, brokers.request_encoder(args, args.format, settings)
+    messages = ((key, encode(text)) for key, text in requests)
+    sent = produce(brokers.kafka(args), topic, messages, args.rate)
     complain(f"sent {counted(sent, 'request')} to {topic}")
     return sent
