@@ -133,7 +133,7 @@ def test_a_report_leads_with_the_answer_and_replaces_an_earlier_one(cli, plottin
     assert json.loads(cli(*COMMAND, "--json", "--report", "r.html").out)["keys"] == 1
     page = Page("r.html")
     assert page.text.index("round-robin costs 30.0% more than") < page.text.index("Key after")
-    assert "range of all 42" in page.text
+    assert "Prices that never moved are left out" in page.text
     assert len(page.links) == 3
 
 

@@ -58,8 +58,7 @@ def test_a_plain_log_gets_a_short_account(cli):
 def test_the_table_the_page_and_the_json_tell_how_a_job_list_was_read(cli):
     write_cluster()
     out = cli(*ON_CLUSTER, "--report", "r.html").out
-    for text in (out, Page("r.html").text):
-        account = text[: text.index("usual rule")]
+    for account in (out[: out.index("usual rule")], Page("r.html").text):
         for said in (
             "jobs.csv: 5 records read, 4 decided, 1 rejected (1 bad_type)",
             "end = 'stop', demand.cpu = 'cpus' * 'tasks' and demand.mem = 'mem'",

@@ -34,7 +34,7 @@ def page(log):
 
 def test_the_worst_key_comes_first_and_the_last_are_folded_away():
     log = [job for number in range(13) for job in jobs(f"even-{number}", (1, 1, 1, 1))]
-    in_view, folded = page([*log, *jobs("uneven", (4, 1, 1)), b"{"]).split("<details>")
+    in_view, folded = page([*log, *jobs("uneven", (4, 1, 1)), b"{"]).rsplit("<details>", 1)
     assert in_view.startswith(report.SIGNATURE)
     assert "Records rejected, and left out: 1 bad_syntax." in " ".join(in_view.split())
     assert re.findall("<bdi>(.*?)</bdi>", in_view)[0] == "uneven"
@@ -71,3 +71,20 @@ def test_spend_is_plotted_for_every_limit_while_resources_come_and_go(count, plo
         config, read_log("log", io.BytesIO(jsonl(log)), config), ["adaptive", "greedy"], traced=1
     )
     assert report.render(found).count("<b>Spend against limits") == plots
+
+
+def test_what_is_flat_is_not_plotted_and_no_huge_percentage_is_claimed():
+    resources = {"used": {"limit": 20}, "idle": {"limit": 5}}
+    config = read_config(
+        {"problem": "welfare", "horizon": 400, "period": "epoch", "resources": resources}
+    )
+    cheap_then_dear = [0.001] * 25 + [100] * 375
+    log = [{"key": "k", "value": value, "load": {"used": 1}} for value in cheap_then_dear]
+    log = [*log * 4, *[{"key": "free", "value": 1, "load": {"used": 0.001}}] * 50]
+    batches = read_log("log", io.BytesIO(jsonl(log)), config)
+    found = compare(config, batches, ["adaptive", "greedy"], traced=2)
+    top, busy, free = report.render(found).split("<h2>Key ")
+    assert "adaptive earns far more than greedy" in top
+    assert not re.search(r"\d,\d{3}%|e\+\d+%", top + busy)
+    assert ("Prices over time" in busy, "Prices over time" in free) == (True, False)
+    assert "idle" not in busy.partition("Spend against limits")[2]

@@ -2,9 +2,9 @@
 
 import argparse
 import json
-import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from shadowprice.cli import arguments
 from shadowprice.cli.files import replacing
@@ -14,28 +14,50 @@ from shadowprice.formats.text.figures import figure
 
 if TYPE_CHECKING:
     from shadowprice.compare.comparison import Comparison, Standing
-    from shadowprice.compare.optimum.solve import Optimum
-    from shadowprice.compare.runs import Usage
+    from shadowprice.compare.logs import Log
+    from shadowprice.compare.progress import Progress
+    from shadowprice.compare.versus import Variant
+    from shadowprice.config.checked import Config
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_logs(parser)
     arguments.add_config(parser)
     arguments.add_history(parser)
+    parser.add_argument(
+        "--versus", action="append", default=[], metavar="CONFIG", help="also run this config"
+    )
+    parser.add_argument(
+        "--scale",
+        type=_factors,
+        action="extend",
+        default=[],
+        metavar="N,N",
+        help="also run with all limits and capacities multiplied by each of these, such as 0.9,1.1",
+    )
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
     parser.add_argument("--report", metavar="FILE.html", help="also write a page with plots")
 
 
+def _factors(text: str) -> list[float]:
+    """A factor of 0 is refused, so "0,9" is never taken for two of them."""
+    try:
+        return list(map(arguments.within(float, 1e-6, 1e6), text.split(",")))
+    except (ValueError, argparse.ArgumentTypeError):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not factors above 0, such as 0.9,1.1"
+        ) from None
+
+
 def run(args: argparse.Namespace) -> int:
     from shadowprice.allocator import load_config
-    from shadowprice.cli.history import learn_history
     from shadowprice.cli.progress import showing_progress
-    from shadowprice.cli.reading import read_logs
-    from shadowprice.compare.comparison import compare, policies_worth_running
-    from shadowprice.formats.lists import read_config
+    from shadowprice.compare import versus, worth
+    from shadowprice.compare.as_json import as_json
+    from shadowprice.compare.comparison import policies_worth_running
     from shadowprice.warming import compiling_policies
 
-    config = load_config(args.config)
+    config, others = load_config(args.config), [(path, load_config(path)) for path in args.versus]
     traced = 0
     if args.report is not None:
         from shadowprice.compare import report
@@ -45,20 +67,13 @@ def run(args: argparse.Namespace) -> int:
     policies = policies_worth_running(config)
     try:
         with compiling_policies(config, policies) as cold, showing_progress(cold) as progress:
-            history = {}
-            if args.history:
-                progress.begin("Learning from the history")
-                # Only `adaptive` learns, whichever policy is configured.
-                history = learn_history(args.history, read_config(args.config, "adaptive"))
-            batches = read_logs(args.inputs, config, progress)
-            comparison = compare(
-                config,
-                batches,
-                policies,
-                traced=traced,
-                history=history,
-                progress=progress,
-                warn=complain,
+            history = _history(args, args.config, progress)
+            comparison = _compare(_read(args, config, progress), history, progress, traced)
+            variants = list(_variants(args, comparison.log, others, progress))
+            limits = (
+                worth.ranked_limits(comparison, history, progress)
+                if traced
+                else worth.limits_of(comparison)
             )
     except MemoryError:
         raise ShadowpriceError("the log does not fit in memory; compare a part of it") from None
@@ -68,21 +83,81 @@ def run(args: argparse.Namespace) -> int:
         raise ShadowpriceError(f"nothing could be decided{cause}")
     if history and history.keys().isdisjoint(key.key for key in comparison.keys):
         raise UsageError(f"--history has none of the log's keys, only such as {min(history)!r}")
+    for name, other in variants:
+        if other.result.rejected != comparison.result.rejected:
+            complain(f"warning: {name} does not decide the same requests")
+            report_faults(other.result)
+    tables = versus.side_by_side(comparison, variants) if variants else []
     if args.report is not None:
-        page = report.render(comparison)
+        page = report.render(comparison, limits, tables)
         _check_target(Path(args.report), report.SIGNATURE)
         with replacing(args.report) as file:
             file.write(page.encode())
     if args.json:
-        print(json.dumps(_as_json(comparison), allow_nan=False))
+        print(json.dumps(as_json(comparison, limits, variants), allow_nan=False))
         return 0
     _print_basis(comparison)
     for standing in comparison.problems.values():
         say()
         _print_table(standing, sum(key.problem == standing.problem for key in comparison.keys))
+    for headings, rows in tables:
+        say()
+        _print_columns([headings, *rows])
     if args.report is not None:
         say(f"The report is in {args.report}")
     return 0
+
+
+def _read(args: argparse.Namespace, config: "Config", progress: "Progress") -> "Log":
+    from shadowprice.cli.reading import read_logs
+    from shadowprice.compare.logs import Log
+
+    if args.versus and (pipes := list(filter(_is_pipe, [*args.inputs, *args.history]))):
+        raise UsageError(f"--versus reads each log once for each config, and {pipes[0]} is a pipe")
+    return Log(config, read_logs(args.inputs, config, progress))
+
+
+def _is_pipe(name: str) -> bool:
+    return name == "-" or Path(name).is_fifo()
+
+
+def _history(
+    args: argparse.Namespace, path: str, progress: "Progress", factor: float = 1
+) -> dict[str, bytes]:
+    from shadowprice.cli.history import learn_history
+    from shadowprice.compare.scaling import scaled_config
+    from shadowprice.formats.lists import read_config
+
+    if not args.history:
+        return {}
+    progress.begin("Learning from the history")
+    # Only `adaptive` learns, whichever policy is configured.
+    config = read_config(path, "adaptive")
+    return learn_history(args.history, config if factor == 1 else scaled_config(config, factor))
+
+
+def _compare(
+    log: "Log", history: dict[str, bytes], progress: "Progress", traced: int = 0
+) -> "Comparison":
+    from shadowprice.compare.comparison import compare
+
+    return compare(
+        log.config, log, traced=traced, history=history, progress=progress, warn=complain
+    )
+
+
+def _variants(
+    args: argparse.Namespace, log: "Log", others: list[tuple[str, "Config"]], progress: "Progress"
+) -> Iterator["Variant"]:
+    from shadowprice.compare.scaling import scaled_log
+    from shadowprice.compare.versus import Variant
+
+    for path, config in others:
+        history = _history(args, path, progress)
+        yield Variant(path, _compare(_read(args, config, progress), history, progress))
+    for factor in args.scale:
+        history = _history(args, args.config, progress, factor)
+        yield Variant(f"scale {factor:g}", _compare(scaled_log(log, factor), history, progress))
 
 
 def _check_target(path: Path, signature: str) -> None:
@@ -126,63 +201,13 @@ def _print_table(standing: "Standing", keys: int) -> None:
         edge = verdict.edge(standing, row) or "(configured)"
         usage = verdict.usage_cells(standing, row)
         rows.append((name, figure(row.objective), *usage, verdict.ratio(row), edge))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for name, *cells in rows:
-        say("   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip())
+    _print_columns(rows)
     say()
     for line in [*verdict.answer(standing), *verdict.caveats(standing), *verdict.notes(standing)]:
         say(line)
 
 
-def _as_json(comparison: "Comparison") -> dict[str, Any]:
-    from shadowprice.compare import basis, verdict
-    from shadowprice.compare.comparison import CONFIGURED, RECORDED
-
-    def part(standing: "Standing") -> dict[str, Any]:
-        objectives = {name: _finite(score.objective) for name, score in standing.scores.items()}
-        objectives.pop(CONFIGURED, None)
-        recorded = objectives.pop(RECORDED, None)
-        rows = verdict.ranking(standing)
-        running = {row.name: _usage_fields(row.usage) for row in rows if row.usage}
-        return _optimum_fields(standing.best) | {
-            **({"running": running} if running else {}),
-            "policies": objectives,
-            "recorded": recorded,
-            "objective": verdict.measure(standing),
-            "configured": standing.configured,
-            "ranking": [row.name for row in rows if row.name in objectives],
-            "unplaced": {row.name: row.unplaced for row in rows if row.unplaced},
-            "requests": standing.requests,
-            "epochs": standing.epochs,
-            "verdict": None
-            if verdict.is_withheld(standing)
-            else " ".join(verdict.answer(standing)),
-            "objections": [objection._asdict() for objection in standing.objections],
-        }
-
-    parts = {problem: part(standing) for problem, standing in comparison.problems.items()}
-    counts = {"keys": len(comparison.keys), "rejected": comparison.result.rejected}
-    opening = {"basis": basis.as_json(comparison)}
-    if len(parts) == 1:
-        return opening | parts.popitem()[1] | counts
-    policies = {name: _finite(objective) for name, objective in comparison.policies.items()}
-    net = {"policies": policies, "objective": "profit less cost", "problems": parts}
-    return opening | _optimum_fields(comparison.best) | net | counts
-
-
-def _usage_fields(usage: "Usage") -> dict[str, Any]:
-    names = ("cost", "value", "peak_cost", "peak_use", "declined", "declined_work", "work")
-    return {name: _finite(getattr(usage, name)) for name in names}
-
-
-def _optimum_fields(best: "Optimum") -> dict[str, Any]:
-    return {
-        "optimum": _finite(best.bound),
-        "optimum_kind": best.kind,
-        "optimum_reached": _finite(best.reached),
-        "optimum_notes": best.doubts,
-    }
-
-
-def _finite(number: float | None) -> float | None:
-    return number if number is not None and math.isfinite(number) else None
+def _print_columns(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for name, *cells in rows:
+        say("   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip())

@@ -1,5 +1,6 @@
 """Runs policies over a log, and sets them against the best choices in hindsight."""
 
+import copy
 import functools
 import math
 import zlib
@@ -62,9 +63,15 @@ class KeyStanding(Standing):
 
     key: str
     model: Model
+    # The configured policy's, by their `binding`.
+    declines: Counter[str | None] = field(default_factory=Counter)
     traces: dict[str, Trace] = field(default_factory=dict)
     # Where jobs finish.
     courses: dict[str, Course] = field(default_factory=dict)
+
+    @property
+    def declined(self) -> int:
+        return self.declines.total()
 
 
 @dataclass
@@ -76,9 +83,16 @@ class Comparison:
     # The counts of decided and rejected records.
     result: Result
     # What the scores stand on.
-    config: Config
-    contents: Contents
+    log: Log
     timing: Timing
+
+    @property
+    def config(self) -> Config:
+        return self.log.config
+
+    @property
+    def contents(self) -> Contents:
+        return self.log.contents
 
     @property
     def best(self) -> Optimum:
@@ -111,7 +125,7 @@ class Comparison:
 
 def compare(
     config: Config,
-    batches: Iterable[Batch],
+    batches: Iterable[Batch] | Log,
     policies: Sequence[str] | None = None,
     *,
     traced: int = 0,
@@ -128,7 +142,8 @@ def compare(
         if name not in POLICIES:
             raise UsageError(f"unknown policy {name!r}; {suggest(name, POLICIES)}")
     policies = policies or policies_worth_running(config)
-    log = Log(config, batches)
+    log = batches if isinstance(batches, Log) else Log(config, batches)
+    result = copy.deepcopy(log.result)
     rules_for: Callable[[Settings, str, int], Rules] = functools.cache(with_policy)
     keys, timing, progress = [], Timing(), progress or Progress()
     too_large = {key for key in log.events if _is_too_large(log, key, rules_for)}
@@ -155,22 +170,22 @@ def compare(
             with progress.part(f"Running {name}", events):
                 run = None if name == lead else small.run(key, settings, name)
                 runs[name] = run or run_policy(key, rules[name], log.blocks[key], past, progress)
-        log.result.add(runs[lead].result)
+        result.add(runs[lead].result)
         with progress.part("Solving in hindsight", events):
             timing.follow(log, key, rules[lead], runs[lead].refused)
             if runs[lead].scores:
                 keys.append(_score_key(log, key, rules[lead], runs, runs[lead], key in too_large))
-    log.result.keys = len(keys)
+    result.keys = len(keys)
     by_problem: dict[str, list[KeyStanding]] = {}
     for standing in keys:
         by_problem.setdefault(standing.problem, []).append(standing)
     problems = {problem: _sum(standings) for problem, standings in by_problem.items()}
-    of_log = objections.to_log(config, log.contents, log.result, timing)
+    of_log = objections.to_log(config, log.contents, result, timing)
     for one in (*keys, *problems.values()):
         one.objections = of_log + objections.to_model(one.problem, one.stakes, one.scores, one.best)
         if RECORDED in one.scores and not any(own.fatal for own in one.objections):
             one.objections += objections.to_recorded(one.choices)
-    return Comparison(keys, problems, log.result, config, log.contents, timing)
+    return Comparison(keys, problems, result, log, timing)
 
 
 def _is_too_large(log: Log, key: str, rules_for: Callable[[Settings, str, int], Rules]) -> bool:
@@ -219,6 +234,7 @@ def _score_key(
         stakes=stakes_of(key, rules, log.blocks[key], runs),
         key=key,
         model=model,
+        declines=lead.declines,
         traces={name: run.trace for name, run in runs.items() if run.trace.requests},
     )
     if model.expire and any(map(len, lead.declined)):

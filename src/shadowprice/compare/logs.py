@@ -26,7 +26,7 @@ class Log:
     """Each key's blocks and count of events. `result` counts the records that reach no ledger."""
 
     def __init__(self, config: Config, batches: Iterable[Batch]) -> None:
-        self._config = config
+        self.config = config
         self.blocks: defaultdict[str, list[bytes]] = defaultdict(list)
         self.events: Counter[str] = Counter()
         # The events of the keys that the config has no resources for.
@@ -63,7 +63,7 @@ class Log:
 
     def settings(self, key: str) -> Settings:
         """Of a key that has blocks."""
-        settings = self._config.for_key(key)
+        settings = self.config.for_key(key)
         assert settings is not None
         return settings
 

@@ -49,6 +49,8 @@ class Plot(NamedTuple):
     caption: str
     svg: bytes
     legend: Legend
+    # Whether no line moves, or all bars are alike, so that it would show nothing.
+    is_flat: bool
 
 
 def plots(key: KeyStanding) -> list[Plot]:
@@ -62,9 +64,11 @@ def plots(key: KeyStanding) -> list[Plot]:
         recorded = {RECORDED: GREEN} if RECORDED in key.scores else {}
         if key.courses:
             shown |= recorded
-            return [_loads(key, shown), *_running(key, shown), _prices(key)]
-        spend = _spend(key, usual.name)
-        return [_loads(key, shown | recorded), *spend, _prices(key), _objectives(key, shown)]
+            found = [_loads(key, shown), *_running(key, shown), _prices(key)]
+        else:
+            spend = _spend(key, usual.name)
+            found = [_loads(key, shown | recorded), *spend, _prices(key), _objectives(key, shown)]
+    return [plot for plot in found if not plot.is_flat]
 
 
 def _loads(key: KeyStanding, shown: Mapping[str, str]) -> Plot:
@@ -96,7 +100,8 @@ def _loads(key: KeyStanding, shown: Mapping[str, str]) -> Plot:
         legend.append((None, f"fullest under {key.configured}: {fullest}"))
         caption += " Each line is sorted on its own."
     axes.set_ylim(bottom=0)
-    return Plot("Load by resource", caption, _svg(figure), legend)
+    is_flat = _is_flat(np.concatenate(list(uses.values())))
+    return Plot("Load by resource", caption, _svg(figure), legend, is_flat)
 
 
 def _running(key: KeyStanding, shown: Mapping[str, str]) -> list[Plot]:
@@ -112,13 +117,13 @@ def _running(key: KeyStanding, shown: Mapping[str, str]) -> list[Plot]:
         ("Busiest resource over time", "highest load / capacity", "busiest"),
     ):
         figure, axes = _figure(f"{unit} since the first request", label)
+        lines = {name: _finite(getattr(key.courses[name], field)) for name in shown}
         for name, colour in reversed(list(shown.items())):
-            levels = _finite(getattr(key.courses[name], field))
-            axes.stairs(levels, own.edges / length, baseline=None, color=colour, linewidth=1.5)
+            axes.stairs(lines[name], own.edges / length, baseline=None, color=colour, linewidth=1.5)
         axes.set_ylim(bottom=0)
         caption = f"The mean in each of {len(own.costs)} equal stretches of the run."
         legend: Legend = [(colour, name) for name, colour in shown.items()]
-        found.append(Plot(title, caption, _svg(figure), legend))
+        found.append(Plot(title, caption, _svg(figure), legend, _is_flat(*lines.values())))
     return found
 
 
@@ -126,7 +131,8 @@ def _spend(key: KeyStanding, rival: str) -> list[Plot]:
     """Load over limit, in one plot for each few limits. Of very many, the range is shown."""
     resources = key.model.resources
     limits = np.array([resource.limit for resource in resources.values()])
-    limited = np.flatnonzero((limits > 0) & (limits < np.inf))
+    is_used = np.nan_to_num(key.traces[key.configured].loads).any(axis=0)
+    limited = np.flatnonzero((limits > 0) & (limits < np.inf) & is_used)
     names = list(resources)
     if len(limited) > _MOST_BARS:
         groups = [limited]
@@ -151,7 +157,7 @@ def _spend(key: KeyStanding, rival: str) -> list[Plot]:
             axes.plot(rival_requests, rival_line, color=colour, linewidth=1, linestyle=":")
         axes.set_ylim(bottom=0)
         caption = f"Under {key.configured}; dotted, under {rival}."
-        found.append(Plot("Spend against limits", caption, _svg(figure), legend))
+        found.append(Plot("Spend against limits", caption, _svg(figure), legend, _is_flat(*own.T)))
     return found
 
 
@@ -177,21 +183,26 @@ def _prices(key: KeyStanding) -> Plot:
     caption = f"Under {key.configured}."
     legend: Legend = []
     known = np.nan_to_num(prices)
-    chosen = np.arange(len(names))
-    if len(names) > len(_COLOURS):
+    # A price counts for nothing if it is far below what a request adds to the objective.
+    sizes = np.array([resource.max_load for resource in key.model.resources.values()])
+    usual = abs(key.scores[key.configured].objective) / key.requests
+    telling = np.where(np.abs(known) * sizes > 1e-6 * np.nan_to_num(usual, posinf=0), known, 0)
+    chosen = np.flatnonzero([not _is_flat(line) for line in telling.T])
+    is_flat = not len(chosen)
+    if len(chosen) > len(_COLOURS):
         chosen = np.argsort(-known.mean(axis=0), kind="stable")[:3]
         low, middle, high = np.quantile(known, [0, 0.5, 1], axis=1)
         axes.fill_between(trace.requests, low, high, color=_BAND, linewidth=0)
         axes.plot(trace.requests, middle, color=_INK, linewidth=1)
         legend += [(_BAND, f"range of all {len(names):,}"), (_INK, "median")]
         caption += " The three dearest resources are named."
-    # A line of one point would not show.
-    marker = "." if len(prices) == 1 else ""
+    elif len(chosen) < len(names):
+        caption += " Prices that never moved are left out."
     for resource, colour in zip(chosen.tolist(), _COLOURS, strict=False):
-        axes.plot(trace.requests, prices[:, resource], color=colour, marker=marker)
+        axes.plot(trace.requests, prices[:, resource], color=colour)
         legend.append((colour, names[resource]))
     axes.set_ylim(bottom=min(0.0, known.min()))
-    return Plot("Prices over time", caption, _svg(figure), legend)
+    return Plot("Prices over time", caption, _svg(figure), legend, is_flat)
 
 
 def _objectives(key: KeyStanding, shown: Mapping[str, str]) -> Plot:
@@ -220,7 +231,14 @@ def _objectives(key: KeyStanding, shown: Mapping[str, str]) -> Plot:
     if key.problem == "balance" and 0 < top < axes.get_ylim()[1]:
         axes.set_ylim(0, top)
         caption += " The worst policies run off the top."
-    return Plot(f"{measure(key).capitalize()} over time", caption, _svg(figure), legend)
+    is_flat = _is_flat(*(np.array([0, *key.traces[name].objectives]) for name in shown))
+    return Plot(f"{measure(key).capitalize()} over time", caption, _svg(figure), legend, is_flat)
+
+
+def _is_flat(*lines: np.ndarray) -> bool:
+    """Whether each stays within about a pixel of its first level."""
+    known = (line[np.isfinite(line)] for line in lines)
+    return all(np.allclose(line, line[:1], rtol=0.005, atol=0) for line in known)
 
 
 def _finite(numbers: np.ndarray) -> np.ndarray:

@@ -5,9 +5,12 @@ The markup is in `templates/`, where every value is escaped.
 
 import base64
 import math
+from collections.abc import Sequence
 
 from shadowprice.compare import basis, verdict
 from shadowprice.compare.comparison import Comparison, KeyStanding, Standing
+from shadowprice.compare.versus import Table
+from shadowprice.compare.worth import Limit
 from shadowprice.errors import UsageError
 from shadowprice.formats.text.escaping import printable
 from shadowprice.formats.text.figures import figure
@@ -26,11 +29,16 @@ SIGNATURE = '<!doctype html>\n<meta name="generator" content="shadowprice compar
 PLOTTED_KEYS = 6
 
 
-def render(comparison: Comparison) -> str:
+def render(
+    comparison: Comparison, limits: Sequence[Limit] = (), what_ifs: Sequence[Table] = ()
+) -> str:
     """The whole page."""
     template = _environment().get_template("report.html")
     return SIGNATURE + template.render(
         comparison=comparison,
+        limits=limits,
+        what_ifs=what_ifs,
+        problems={key.key: key.problem for key in comparison.keys},
         guessed=basis.guessed(comparison.config.provenance),
         account=basis.account(comparison),
         keys=sorted(comparison.keys, key=_shortfall, reverse=True),
@@ -52,6 +60,7 @@ def _environment() -> jinja2.Environment:
         base64=lambda data: base64.b64encode(data).decode(),
         integer="{:,}".format,
         number=figure,
+        roughly=lambda number: figure(float(f"{number:.3g}")),
         printable=printable,
     )
     return environment

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections import Counter
 from dataclasses import astuple, dataclass, field
 from datetime import datetime
 from typing import NamedTuple
@@ -126,6 +127,8 @@ class Run:
     # The positions of the requests that were decided, in spans that each have their epoch.
     spans: list[tuple[int, np.ndarray]] = field(default_factory=list)
     result: Result = field(default_factory=Result)
+    # By their `binding`.
+    declines: Counter[str | None] = field(default_factory=Counter)
     trace: Trace = field(default_factory=Trace)
     # The engine after each change of resources. Machines that are added together share one.
     engines: list[Engine] = field(default_factory=list)
@@ -190,7 +193,10 @@ def run_policy(
             if progress:
                 progress.advance(len(output))
             answered = output.epoch
-            run.spans.append((output.epoch, output.positions[_are_new(output)]))
+            are_new, outcomes = _are_new(output), output.outcomes
+            run.spans.append((output.epoch, output.positions[are_new]))
+            bindings = outcomes["binding"][are_new & (outcomes["reason"] != 0)].tolist()
+            run.declines.update(map(output.resources.__getitem__, bindings))
         elif isinstance(output, Summary) and (output.requests or output.epoch == answered):
             objective = score_of(output).objective
             closed_total -= run.scores.pop(output.epoch, Score()).objective

@@ -9,6 +9,9 @@ from shadowprice.config.settings import FOR_LIMITS
 from shadowprice.formats.text.figures import figure
 
 _USUAL = ("greedy", "least-loaded", "round-robin", "two-choices", "posted", *FOR_LIMITS)
+_SIMPLE = "greedy"
+# A rule that is so many times worse was not made for this log, and a percentage would only boast.
+_FAR = 3
 # A smaller difference, as a share, counts as a tie.
 _TIE = 5e-5
 # Shares of the work declined that differ by less than the first are level, and by more than the
@@ -103,6 +106,14 @@ def contenders(standing: Standing) -> tuple[Row, Row]:
     rows = ranking(standing)
     own = next(row for row in rows if row.configured)
     return own, next(row for row in rows if row.name in _USUAL and not row.configured)
+
+
+def leaders(standing: Standing) -> tuple[Row, Row | None, Row | None]:
+    """The configured policy; the simple rule; and the best of all others."""
+    rows = [row for row in ranking(standing) if row.name != RECORDED]
+    own = next(row for row in rows if row.configured)
+    simple = next((row for row in rows if row.name == _SIMPLE), None)
+    return own, simple, next((row for row in rows if row is not own and row is not simple), None)
 
 
 def ratio(row: Row) -> str:
@@ -228,9 +239,9 @@ def _tied(one: Row, other: Row) -> bool:
 
 def _change(own: float, other: float) -> str:
     """The difference as a percentage and a space, or nothing where a percentage would mislead."""
-    if 0 <= own < math.inf and 0 < other < math.inf:
-        return percent(abs(own / other - 1)) + " "
-    return ""
+    if not (0 <= own < math.inf and 0 < other < math.inf):
+        return ""
+    return percent(abs(own / other - 1)) + " " if other < _FAR * own < _FAR**2 * other else "far "
 
 
 def _against(standing: Standing, own: Row, other: Row) -> str:

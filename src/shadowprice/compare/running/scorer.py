@@ -18,7 +18,7 @@ from shadowprice.compare.runs import Course, Run, Score, Usage
 from shadowprice.core.engine import Engine
 from shadowprice.records.block import Block
 
-_PLOTTED_POINTS = 200
+_PLOTTED_POINTS = 60
 # Loads are summed here in another order than in a ledger.
 _SLACK_OF_LIMIT = 1e-6
 

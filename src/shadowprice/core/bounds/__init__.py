@@ -1,7 +1,7 @@
 """The live bound: a proven limit on the best objective in hindsight, in constant memory.
 
 The bounds for balance and for welfare both rest on weak duality, and hold whatever the policy
-did. `docs/bound.md` has the proofs.
+did. `docs/policies.md` has the proofs.
 """
 
 import math

@@ -21,7 +21,7 @@ adaptive 2420
 greedy 2100
 ssftrl 85
 
-Source: our own, on top of `ssftrl` and `posted`. `docs/adaptive.md` has the guarantees and proofs.
+Source: our own, on top of `ssftrl` and `posted`. `docs/policies.md` has the guarantees and proofs.
 
 Weakness: the guarantee is only a share of its shadow's, so a stream that is built against the
 forecast can hold it well below `posted`.

@@ -6,7 +6,7 @@ psi(w)`, its surplus and K(w) bound the optimum. The guard keeps
     slack = profit - the sum of the requests' charges - f K(w)
 
 at or above 0, where f rises with `robustness`. The shadow's own play always does. If the learned
-answer would not, it is moved toward the shadow's. `docs/adaptive.md` has the proof.
+answer would not, it is moved toward the shadow's. `docs/policies.md` has the proof.
 """
 
 from shadowprice.core.cost_table import ASK_VALUE, CostTable, raised, term_value

@@ -1,7 +1,7 @@
 """Balance's guard: it keeps the cost within a constant of that of `ssftrl`, which runs as a shadow.
 
 The learned answer stands if the guard's inequality still holds after it; if not, the shadow's
-answer is used. `docs/adaptive.md` has the inequality and its proof.
+answer is used. `docs/policies.md` has the inequality and its proof.
 """
 
 import math
