@@ -93,7 +93,7 @@ def test_a_request_example_is_valid(code):
     assert all(parse(line.encode()).key for line in code.splitlines())
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
@@ -191,6 +191,12 @@ def test_the_check_of_paths_finds_those_that_are_gone():
 def test_the_readme_lists_every_page():
     linked = re.findall(r"\]\((docs/[^)#]*)\)", PAGES[0].read_text().partition("## Manual")[2])
     assert sorted(ROOT / path for path in linked) == PAGES[1:]
+
+
+def test_the_readmes_first_decision_is_what_it_says(capsys):
+    code = examples("python")[0].values[0]
+    exec(code, {})
+    assert capsys.readouterr().out == code.rpartition("# ")[2]
 
 
 def test_the_commands_of_the_readme_run(cli):

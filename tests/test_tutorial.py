@@ -35,9 +35,9 @@ def test_three_commands_lead_to_a_true_report(cli):
     shutil.copytree(ROOT / "docs/tutorial", ".", dirs_exist_ok=True)
     page = (ROOT / "docs/tutorial.md").read_text()
     steps = commands(page)
-    assert [words[0] for words in steps] == ["init", "check", "compare"]
-    init, check, compare = ran = [cli(*words) for words in steps]
-    assert [own.status for own in ran] == [0, 0, 0]
+    assert [words[0] for words in steps] == ["init", "check", "compare", "compare"]
+    init, check, compare, what_if = ran = [cli(*words) for words in steps]
+    assert [own.status for own in ran] == [0] * 4
     [shown] = re.findall(r"```text\n(.*?)```", page, re.S)
     assert shown in init.out
 
@@ -59,4 +59,5 @@ def test_three_commands_lead_to_a_true_report(cli):
             placed[decision.option].append(job)
     scores = json.loads(cli("compare", "jobs.csv", "--config", "config.toml", "--json").out)
     assert scores["running"]["adaptive"]["declined"] == declined
+    assert int(what_if.out.splitlines()[-1].split()[-4]) < declined
     assert 0 < declined < len(jobs) / 5

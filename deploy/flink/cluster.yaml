@@ -1,4 +1,4 @@
-# A session cluster for one job, which submit.yaml starts. See docs/deploy.md.
+# A session cluster for one job, which submit.yaml starts. See docs/go-live.md.
 apiVersion: flink.apache.org/v1beta1
 kind: FlinkDeployment
 metadata:

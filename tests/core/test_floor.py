@@ -1,4 +1,4 @@
-"""Each claim that `docs/adaptive.md` makes for welfare, on streams that are bred to break it."""
+"""Each claim that `docs/policies.md` makes for welfare, on streams that are bred to break it."""
 
 import copy
 import random

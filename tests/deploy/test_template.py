@@ -53,7 +53,7 @@ def test_every_flag_of_the_command_is_a_parameter(tmp_path):
 
 
 def test_the_manual_gives_the_required_parameters_and_no_unknown_one():
-    lists = re.findall(r"--parameters (\S+)", (ROOT / "docs/deploy.md").read_text())
+    lists = re.findall(r"--parameters (\S+)", (ROOT / "docs/go-live.md").read_text())
     given = set(re.findall(r"(\w+)=", ",".join(lists)))
     required = {parameter["name"] for parameter in PARAMETERS if not parameter.get("isOptional")}
     assert required <= given <= {parameter["name"] for parameter in PARAMETERS}

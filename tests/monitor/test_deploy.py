@@ -65,5 +65,5 @@ def test_every_rule_is_seen_to_fire_and_to_keep_quiet():
 
 def test_the_manual_lists_every_metric_and_rule(exported):
     names = [*exported, *(rule["alert"] for rule in RULES)]
-    listed = re.findall(r"`(\w+)`", (ROOT / "docs/monitoring.md").read_text())
+    listed = re.findall(r"`(\w+)`", (ROOT / "docs/metrics.md").read_text())
     assert {re.sub("^shadowprice_|^Shadowprice", "", name) for name in names} <= set(listed)
