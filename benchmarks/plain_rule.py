@@ -20,7 +20,7 @@ def decide(state: dict, request: dict, horizon: int) -> dict:
         load[name] = load.get(name, 0.0) + amount
     return {
         "key": request["key"],
-        "seq": request["seq"],
+        "seq": request["seq"] or 0,
         "epoch": 0,
         "option": best["id"],
         "fraction": 1.0,

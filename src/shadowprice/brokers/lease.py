@@ -39,7 +39,7 @@ def last_reader(settings: KafkaSettings, topic: str) -> Reader | None:
 
 def _watch(consumer: Any, places: list[Any]) -> Reader | None:
     def marks() -> list[str]:
-        commits = consumer.committed(places, _PATIENCE)
+        commits = _committed(consumer, places)
         return [_metadata_of(commit) for commit in commits if commit.offset >= 0]
 
     if not (first := marks()):
@@ -54,6 +54,19 @@ def _watch(consumer: Any, places: list[Any]) -> Reader | None:
             if (match := _MARK.fullmatch(mark)) and match[2] != "stopped":
                 return Reader(match[1], is_running=True)
     return Reader(found[0][1], is_running=False)
+
+
+def _committed(consumer: Any, places: list[Any]) -> Any:
+    """A group's coordinator is waited for while it starts or moves, as on a new broker."""
+    kafka, deadline = confluent_kafka(), time.monotonic() + _PATIENCE
+    passing = ("NOT_COORDINATOR", "COORDINATOR_NOT_AVAILABLE", "COORDINATOR_LOAD_IN_PROGRESS")
+    while True:
+        try:
+            return consumer.committed(places, _PATIENCE)
+        except kafka.KafkaException as error:
+            if error.args[0].name() not in passing or time.monotonic() > deadline:
+                raise
+            time.sleep(_LOOK_SECONDS)
 
 
 def _metadata_of(commit: Any) -> str:
