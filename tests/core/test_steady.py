@@ -7,6 +7,9 @@ from collections import Counter
 
 import pytest
 
+from shadowprice import Allocator
+from shadowprice.core.policies.adaptive.clearing import overflow
+from shadowprice.formats.lists import read_config
 from tests.compare.test_comparison import compared
 from tests.support import clusters
 from tests.support.clusters import START
@@ -232,3 +235,31 @@ def test_the_shared_streams_reach_their_targets(shared):
     assert sum(w * d.fraction for w, d in zip(work, decisions, strict=True)) >= 0.92 * sum(work)
     text, log = research["loss_system"](0, n=2000)
     assert value(tomllib.loads(text), log) >= 0.9 * research["optimum"](text, log)[0]
+
+
+@pytest.mark.parametrize("servers", [1, 2, 5, 40])
+@pytest.mark.parametrize("load", [0.5, 1, 3])
+def test_the_last_server_is_worth_what_erlangs_formula_says(servers, load):
+    offered, blocked = load * servers, [1.0]
+    for count in range(1, servers + 1):
+        blocked.append(offered * blocked[-1] / (count + offered * blocked[-1]))
+    exact = blocked[-1] / blocked[-2]
+    assert overflow(offered, float(servers), 1.0) == pytest.approx(exact, rel=0.12)
+
+
+@pytest.mark.parametrize("plugs", [1, 2, 4])
+def test_a_few_plugs_that_are_overrun_earn_about_what_first_come_does(plugs):
+    """Cars pay by the hour, all much alike, so there is nothing to gain by declining."""
+    rng, log, now = random.Random(plugs), [], 1e9
+    for _ in range(1500):
+        now, hours = now + rng.expovariate(2.5 * plugs / 3600), rng.expovariate(1)
+        value = hours * rng.uniform(0.8, 1.2)
+        log.append({"time": now, "duration": 3600 * hours, "value": value, "load": {"plugs": 1}})
+    config = {"problem": "welfare", "horizon": 10**5, "whole": True, "completions": {}}
+    config["resources"] = {"plugs": {"limit": plugs}}
+
+    def earned(policy):
+        allocator = Allocator(read_config(config, policy))
+        return sum(car["value"] * allocator.decide(car).fraction for car in log)
+
+    assert earned("adaptive") > 0.97 * earned("greedy")

@@ -201,11 +201,11 @@ def overflow(offered: float, servers: float, free: float) -> float:
     """How many more calls an Erlang loss system loses, if one more of its servers is taken now.
 
     With Erlang's B, that is `B(servers) / B(busy)`. Each free server multiplies it by a ratio,
-    which is taken halfway, with a smooth bound on the load that is lost there.
+    `B(n) / B(n - 1)`. That is taken halfway, with a smooth estimate of what n - 1 servers lose.
     """
     if not (offered > 0 and free > 0):
         return 1.0 if offered > 0 else 0.0
     middle = max(servers - (free - 1) / 2, 1.0)
-    excess = offered - middle
-    lost = (excess + math.sqrt(excess * excess + 8 / math.pi * min(offered, middle))) / 2
+    excess = offered - (middle - 1)
+    lost = (excess + math.sqrt(excess * excess + 8 / math.pi * min(offered, middle - 1))) / 2
     return float((offered / (middle + lost)) ** free)
