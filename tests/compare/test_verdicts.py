@@ -120,6 +120,6 @@ def test_small_keys_score_as_they_do_with_a_ledger_each(more):
     rng = random.Random(0)
     log = [job(3 * rng.random()) | {"key": f"k{int(rng.paretovariate(0.5))}"} for _ in range(300)]
     together, singly = (compared(PAIR | more, log, traced=count) for count in (0, 300))
-    assert [(key.scores, key.stakes, key.best) for key in together.keys] == [
-        (key.scores, key.stakes, key.best) for key in singly.keys
+    assert [(key.scores, key.contention, key.best) for key in together.keys] == [
+        (key.scores, key.contention, key.best) for key in singly.keys
     ]

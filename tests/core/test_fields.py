@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from shadowprice.core.bounds import balance, tolls, welfare
+from shadowprice.core.bounds import balance, thresholds, welfare
 from shadowprice.core.menu import COUNTS, PROOF, State
 from shadowprice.core.policies import dual_descent, hedge, mirror_descent, smoothed_greedy, ssftrl
 from shadowprice.core.policies.adaptive import state as adaptive
@@ -26,7 +26,7 @@ STORED_ROWS = [
     (dual_descent.state_of, {"price": 1, "updated_at": 2, "offers": 3, "offered": 4, "value": 5}),
     (adaptive.balance_loads_of, {"own": 2, "shadow": 3}),
     (adaptive.welfare_loads_of, {"posted": 1}),
-    (tolls.tolls_of, {"reference": 7, "loads": [*range(8, 25)]}),
+    (thresholds.thresholds_of, {"reference": 7, "loads": [*range(8, 25)]}),
 ]
 
 
@@ -40,7 +40,7 @@ def test_the_bounds_counts_keep_their_places_and_leave_the_policys_alone():
     state = numbered_state()
     assert balance.sums_of(state).least_paid.tolist() == [*range(PROOF, PROOF + 7)]
     assert welfare.totals_of(state).granted == PROOF
-    assert welfare.totals_of.end <= tolls.totals_of.end == COUNTS
+    assert welfare.totals_of.end <= thresholds.totals_of.end == COUNTS
 
 
 def test_a_record_lies_at_the_start_of_its_terms_row_or_at_the_end():
@@ -51,7 +51,7 @@ def test_a_record_lies_at_the_start_of_its_terms_row_or_at_the_end():
 
 
 def _write(state):
-    tolls.tolls_of(state).loads[3, 1] = -len(tolls.tolls_of(state).loads)
+    thresholds.thresholds_of(state).loads[3, 1] = -len(thresholds.thresholds_of(state).loads)
     adaptive.tally_of(state).pooled_load = -1
     adaptive.demand_of(state, 1).timing.slots[7] = -2
     adaptive.placed_of(state, 2).to_come = -3

@@ -1,6 +1,6 @@
 import pytest
 
-from shadowprice.monitor.display import plain
+from shadowprice.monitor.display import piped
 from shadowprice.monitor.lag import Arrivals, Lag, UnknownLag
 from shadowprice.monitor.prometheus import Metrics
 from tests.monitor.outputs import new_tally, scrape
@@ -57,6 +57,6 @@ def test_lag_is_shown_everywhere_and_an_unknown_one_is_not_zero(lag, title, fiel
     tally = new_tally()
     tally.status.input_lag = lag
     assert title in draw(tally, 80, 24)[0]
-    assert f" lag=0{fields}rate=" in next(plain.lines(tally, 1.0))
+    assert f" lag=0{fields}rate=" in next(piped.lines(tally, 1.0))
     found = scrape(Metrics(tally)).items()
     assert {n.rpartition("_")[2]: s[()] for n, s in found if "input_lag" in n} == metrics

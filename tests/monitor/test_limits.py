@@ -1,6 +1,6 @@
 """What is left of each limit, and why requests were declined."""
 
-from shadowprice.monitor.display.plain import lines
+from shadowprice.monitor.display.piped import lines
 from shadowprice.monitor.prometheus import Metrics
 from shadowprice.monitor.series import MOST_LABELLED
 from tests.monitor.outputs import decision, feed, feed_all, new_tally, scrape, summary

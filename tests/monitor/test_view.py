@@ -5,7 +5,7 @@ import pytest
 from rich.cells import cell_len
 from rich.console import Console
 
-from shadowprice.monitor.display import plain
+from shadowprice.monitor.display import piped
 from shadowprice.monitor.display.figures import chart, short
 from shadowprice.monitor.display.view import picture
 from tests.monitor.outputs import (
@@ -62,14 +62,14 @@ def test_markup_is_shown_as_written():
 
 
 def test_plain_lines_cannot_be_broken_by_a_name():
-    lines = list(plain.lines(of_everything(), 1.0))
+    lines = list(piped.lines(of_everything(), 1.0))
     assert all(line.isascii() and line.isprintable() for line in lines)
     assert sum(line.startswith("key ") and "gap=0.25" in line for line in lines) == len(HOSTILE)
 
 
 def test_a_later_report_has_only_the_keys_with_news():
     tally = feed(feed(new_tally(), 1, decisions=[decision("old")]), 3, decisions=[decision("new")])
-    assert [line.split()[1] for line in plain.lines(tally, 4, since=2)] == ["keys=2", 'key="new"']
+    assert [line.split()[1] for line in piped.lines(tally, 4, since=2)] == ["keys=2", 'key="new"']
 
 
 def test_figures_are_short():
@@ -84,4 +84,4 @@ def test_keys_in_trouble_come_first_and_are_marked():
     feed(tally, 2, rejected=[rejected(seq, key="reborn", seq=seq) for seq in range(10)])
     rows = [line.split() for line in draw(tally, 80, 24)[5:7]]
     assert [(row[0], row[-1]) for row in rows] == [("loose", "unordered"), ("reborn", "restarted")]
-    assert sum("unordered=true" in line for line in plain.lines(tally, 1.0)) == 1
+    assert sum("unordered=true" in line for line in piped.lines(tally, 1.0)) == 1

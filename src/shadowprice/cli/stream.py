@@ -100,7 +100,7 @@ def run(args: argparse.Namespace) -> int:
     from shadowprice.runners.submit import run_live
 
     reader = MessageReader(args.input_format, schemas, config)
-    one_stage = bool(args.kafka) and reader.is_plain_json and not brokers.kafka(args).needs_java
+    one_stage = bool(args.kafka) and reader.is_request_json and not brokers.kafka(args).needs_java
     options = streaming_options(
         args.beam_flags, kafka=bool(args.kafka), detach=args.detach, one_stage=one_stage
     )

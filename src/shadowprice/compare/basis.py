@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from shadowprice.compare.comparison import Comparison
+from shadowprice.compare.contention import has_cost
 from shadowprice.compare.contents import alike
 from shadowprice.compare.objections import guessed_subjects
 from shadowprice.compare.roles import roles
-from shadowprice.compare.stakes import has_cost
 from shadowprice.config.provenance import Provenance
 from shadowprice.config.settings import EACH_EPOCH, NO_COST, Model
 from shadowprice.formats.text.figures import figure

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from shadowprice.compare import objections
 from shadowprice.compare.accounts import Hindsight
+from shadowprice.compare.contention import Contention, contention_of
 from shadowprice.compare.contents import Contents
 from shadowprice.compare.epochs import LARGEST, Epoch, gather, size_of
 from shadowprice.compare.logs import Log
@@ -20,7 +21,6 @@ from shadowprice.compare.progress import Progress
 from shadowprice.compare.running.scorer import Scorer
 from shadowprice.compare.runs import Course, Run, Score, Trace, run_policy, with_policy
 from shadowprice.compare.small_runs import SmallRuns
-from shadowprice.compare.stakes import Stakes, stakes_of
 from shadowprice.compare.timing import Timing
 from shadowprice.config.checked import Config
 from shadowprice.config.settings import FOR_LIMITS, POLICIES, Model, Settings
@@ -52,7 +52,7 @@ class Standing:
     # of epochs in which those choices went "over" a limit. Where jobs finish, "ever over" counts
     # such keys. "oracle" is above 0 if some requests went to an oracle.
     choices: Counter[str]
-    stakes: Stakes = field(default_factory=Stakes, kw_only=True)
+    contention: Contention = field(default_factory=Contention, kw_only=True)
     # What stands against a verdict.
     objections: list[Objection] = field(default_factory=list, kw_only=True)
 
@@ -182,7 +182,9 @@ def compare(
     problems = {problem: _sum(standings) for problem, standings in by_problem.items()}
     of_log = objections.to_log(config, log.contents, result, timing)
     for one in (*keys, *problems.values()):
-        one.objections = of_log + objections.to_model(one.problem, one.stakes, one.scores, one.best)
+        one.objections = of_log + objections.to_model(
+            one.problem, one.contention, one.scores, one.best
+        )
         if RECORDED in one.scores and not any(own.fatal for own in one.objections):
             one.objections += objections.to_recorded(one.choices)
     return Comparison(keys, problems, result, log, timing)
@@ -231,7 +233,7 @@ def _score_key(
         best=Optimum(None),
         scores={name: sum(run.scores.values(), Score()) for name, run in runs.items()},
         choices=Counter(),
-        stakes=stakes_of(key, rules, log.blocks[key], runs),
+        contention=contention_of(key, rules, log.blocks[key], runs),
         key=key,
         model=model,
         declines=lead.declines,
@@ -347,5 +349,5 @@ def _sum(keys: list[KeyStanding]) -> Standing:
         best=total(key.best for key in keys),
         scores=scores,
         choices=choices,
-        stakes=sum((key.stakes for key in keys), Stakes()),
+        contention=sum((key.contention for key in keys), Contention()),
     )

@@ -107,16 +107,16 @@ def menus(engine: Engine, block: Block) -> Iterator[tuple[slice, Menu]]:
     """The menu of valid requests. A demand grows with the number of machines, so it is in parts."""
     catalog = engine.catalog
     offers = Offers(block.events, block.offers, block.amounts, catalog.meanings(block.names))
-    verdicts = catalog.validate(offers)
-    for first, end in _equal_spans(np.cumsum(verdicts["loads"]) // _MENU_LOADS):
+    findings = catalog.validate(offers)
+    for first, end in _equal_spans(np.cumsum(findings["loads"]) // _MENU_LOADS):
         part = slice(first, end)
-        yield part, catalog.menu(offers._replace(requests=block.events[part]), verdicts[part])
+        yield part, catalog.menu(offers._replace(requests=block.events[part]), findings[part])
 
 
 def size_of(engine: Engine, blocks: Iterable[Block]) -> int:
     """How many options and loads the requests have."""
-    verdicts = (validate(engine.catalog, block)[1] for block in blocks)
-    return sum(int(own["options"].sum() + own["loads"].sum()) for own in verdicts)
+    findings = (validate(engine.catalog, block)[1] for block in blocks)
+    return sum(int(own["options"].sum() + own["loads"].sum()) for own in findings)
 
 
 def _add(epoch: Epoch, engine: Engine, block: Block, choices: Choices) -> None:
@@ -138,12 +138,12 @@ def _add(epoch: Epoch, engine: Engine, block: Block, choices: Choices) -> None:
             labels = [*block.names, *engine.catalog.machines]
             shares = choices.shares(block[part], menu, labels, engine.welfare, epoch.tally)
             # Without welfare's option of declining, the options line up with the shares.
-            plain = Requests.of_menu(menu, welfare=False)
-            placed = plain.amounts * np.repeat(shares, plain.load_counts)
+            flat = Requests.of_menu(menu, welfare=False)
+            placed = flat.amounts * np.repeat(shares, flat.load_counts)
             epoch.placed += [placed] if engine.model.has_limits else []
-            loads = np.bincount(plain.terms, placed, engine.cost.resources).tolist()
+            loads = np.bincount(flat.terms, placed, engine.cost.resources).tolist()
             for name, load in zip(engine.model.resources, loads, strict=False):
                 epoch.load[name] += load
             epoch.value += float(shares @ menu.options["value"])
-            owners = np.repeat(np.arange(len(menu.requests)), plain.option_counts)
+            owners = np.repeat(np.arange(len(menu.requests)), flat.option_counts)
             epoch.unplaced += len(menu.requests) - len(np.unique(owners[shares > 0]))

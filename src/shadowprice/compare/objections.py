@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from shadowprice.compare.contention import Contention
 from shadowprice.compare.contents import Contents
 from shadowprice.compare.optimum.solve import Optimum
 from shadowprice.compare.runs import Score
-from shadowprice.compare.stakes import Stakes
 from shadowprice.compare.timing import Timing
 from shadowprice.config.checked import Config
 from shadowprice.config.provenance import Provenance
@@ -37,22 +37,22 @@ def to_log(config: Config, contents: Contents, result: Result, timing: Timing) -
 
 
 def to_model(
-    problem: str, stakes: Stakes, scores: Mapping[str, Score], best: Optimum
+    problem: str, contention: Contention, scores: Mapping[str, Score], best: Optimum
 ) -> list[Objection]:
     """Those that the runs of one key show, or of one problem's keys."""
     objectives = [score.objective for score in scores.values()]
     balance = problem == "balance"
-    if stakes.declined == stakes.requests:
+    if contention.declined == contention.requests:
         sizes = "the limits" if balance else "the limits, and values in those of the cost"
         text = f"Every policy declines every request. Are loads in the same units as {sizes}?"
         return [Objection("all_declined", True, text)]
-    if not stakes.open_keys and balance:
+    if not contention.open_keys and balance:
         text = (
             "No job has more than one machine or option to go to, so no policy has a choice. "
             "List your machines, and give each job a demand or options."
         )
         return [Objection("no_choice", True, text)]
-    if not stakes.open_keys:
+    if not contention.open_keys:
         text = (
             "There is no cost and no limit ever binds, so it is best to serve every request. "
             "Set the true limits, or add a [cost]."
@@ -67,9 +67,10 @@ def to_model(
     if not balance and best.bound == 0:
         text = "No request is worth its cost. Are values in the same units as the cost?"
         return [Objection("nothing_at_stake", True, text)]
-    if balance and 2 * stakes.declined > stakes.requests:
+    if balance and 2 * contention.declined > contention.requests:
         text = (
-            f"Every policy declines at least {stakes.declined:,} of the {stakes.requests:,} jobs. "
+            f"Every policy declines at least {contention.declined:,} "
+            f"of the {contention.requests:,} jobs. "
             "Are the limits right, and do jobs finish?"
         )
         return [Objection("most_declined", False, text)]

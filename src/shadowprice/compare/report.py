@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from shadowprice.compare import basis, verdict
 from shadowprice.compare.comparison import Comparison, KeyStanding, Standing
-from shadowprice.compare.versus import Table
+from shadowprice.compare.versus import WhatIf
 from shadowprice.compare.worth import Limit
 from shadowprice.errors import UsageError
 from shadowprice.formats.text.escaping import printable
@@ -30,7 +30,7 @@ PLOTTED_KEYS = 6
 
 
 def render(
-    comparison: Comparison, limits: Sequence[Limit] = (), what_ifs: Sequence[Table] = ()
+    comparison: Comparison, limits: Sequence[Limit] = (), what_ifs: Sequence[WhatIf] = ()
 ) -> str:
     """The whole page."""
     template = _environment().get_template("report.html")

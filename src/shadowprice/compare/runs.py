@@ -221,7 +221,7 @@ def _changes_between(old: Engine, new: Engine) -> int:
     """Only additions come several at once, and each is one machine or one resource of none."""
 
     def count(engine: Engine) -> int:
-        return len(engine.model.machines) + int((engine.catalog.layout.machines < 0).sum())
+        return len(engine.model.machines) + int((engine.catalog.topology.machines < 0).sum())
 
     return max(count(new) - count(old), 1)
 

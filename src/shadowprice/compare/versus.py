@@ -15,12 +15,12 @@ class Variant(NamedTuple):
     comparison: Comparison
 
 
-class Table(NamedTuple):
+class WhatIf(NamedTuple):
     headings: list[str]
     rows: list[list[str]]
 
 
-def side_by_side(base: Comparison, variants: Sequence[Variant]) -> list[Table]:
+def side_by_side(base: Comparison, variants: Sequence[Variant]) -> list[WhatIf]:
     """A table for each problem, with a row for each config under its own policy."""
     every, tables = [Variant(BASE, base), *variants], []
     for problem in dict.fromkeys(name for _, one in every for name in one.problems):
@@ -40,7 +40,7 @@ def side_by_side(base: Comparison, variants: Sequence[Variant]) -> list[Table]:
             measure = verdict.measure(standing)
         counted = ["requests", "declined", "rejected"]
         tables.append(
-            Table(["what if", measure, "change", *counted, "simple rule", "optimum"], rows)
+            WhatIf(["what if", measure, "change", *counted, "simple rule", "optimum"], rows)
         )
     return tables
 

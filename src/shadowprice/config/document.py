@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from shadowprice.config.encodings import STRAY, decode
+from shadowprice.config.encodings import UNDECODED, decode
 from shadowprice.config.input import read_input
 from shadowprice.config.table import Table
 from shadowprice.errors import ConfigError
@@ -15,7 +15,7 @@ _MISTAKES = {
     "[\u2018-\u201f«»]": 'it has curly quotes; type straight ones, as in "text"',
     r"=\s*[-+]?[0-9.]+,[0-9]": "a number takes a decimal point and no commas, as in 1234.5",
     "[\u00a0\u202f\u200b\ufeff]": "it has a no-break or hidden space; type a plain one",
-    STRAY.pattern: "it is not UTF-8, and may have curly quotes; save the file as UTF-8",
+    UNDECODED.pattern: "it is not UTF-8, and may have curly quotes; save the file as UTF-8",
     "[\u2013\u2014\u2212]": "it has a long dash; type a plain -",
     r"=\s*(True|False|TRUE|FALSE)\b": "true and false are in lower case",
     r'"[^"]*\\[^"\\]': "a backslash needs single quotes, as in 'C:\\logs'",
@@ -31,15 +31,15 @@ def read_document(path: Path) -> tuple[dict[str, Any], str]:
         raise ConfigError(f"cannot read the config: {error.strerror}") from None
     text = _decode(data, None)
     document = _parse(text)
-    if not STRAY.search(text) or not _has_stray(document):
+    if not UNDECODED.search(text) or not _has_undecoded(document):
         return document, text
     # A code page matters only outside the comments.
     if encoding := read_input(Table(document, "")).encoding:
         text = _decode(data, encoding)
         document = _parse(text)
-    if _has_stray(document):
-        lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if STRAY.search(line)]
-        number, line = min(lines, key=lambda item: not STRAY.search(item[1].partition("#")[0]))
+    if _has_undecoded(document):
+        lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if UNDECODED.search(line)]
+        number, line = min(lines, key=lambda item: not UNDECODED.search(item[1].partition("#")[0]))
         raise ConfigError(
             f"line {number} is not UTF-8: {_shown(line)}; save the file as UTF-8, "
             'or name its code page, as in [input] encoding = "cp1252"'
@@ -68,13 +68,13 @@ def _parse(text: str) -> dict[str, Any]:
         raise ConfigError(f"{error}{quoted}{''.join(hints[:1])}") from None
 
 
-def _has_stray(value: object) -> bool:
+def _has_undecoded(value: object) -> bool:
     if isinstance(value, dict):
-        return any(map(_has_stray, [*value, *value.values()]))
+        return any(map(_has_undecoded, [*value, *value.values()]))
     if isinstance(value, list):
-        return any(map(_has_stray, value))
-    return isinstance(value, str) and bool(STRAY.search(value))
+        return any(map(_has_undecoded, value))
+    return isinstance(value, str) and bool(UNDECODED.search(value))
 
 
 def _shown(line: str) -> str:
-    return repr(STRAY.sub("\ufffd", line.strip())[:80])
+    return repr(UNDECODED.sub("\ufffd", line.strip())[:80])

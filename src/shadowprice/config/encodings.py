@@ -8,18 +8,18 @@ from typing import Any
 import webencodings
 
 # What stands for bytes that are no text. It spoils only the field that holds it.
-STRAY = re.compile("[\ud800-\udfff]")
+UNDECODED = re.compile("[\ud800-\udfff]")
 _AS_STRAY = "shadowprice.stray"
 
 
-def _as_stray(error: Any) -> tuple[str | bytes, int]:
+def _as_undecoded(error: Any) -> tuple[str | bytes, int]:
     """A UTF-8 file's own bytes are kept. Those of another might pass for UTF-8."""
     if error.encoding == "utf-8":
         return codecs.lookup_error("surrogateescape")(error)
     return "\udcff", error.end
 
 
-codecs.register_error(_AS_STRAY, _as_stray)
+codecs.register_error(_AS_STRAY, _as_undecoded)
 
 
 def decode(chunks: Iterable[bytes], encoding: str | None) -> Iterator[str]:

@@ -38,7 +38,7 @@ IS_LABEL = math.inf
 AMOUNT = np.dtype([("name", "u4"), ("amount", "f8")])
 
 # What is wrong with a request, the name at fault, and otherwise its size in a menu.
-VERDICT = np.dtype([(name, "i8") for name in ("fault", "culprit", "options", "loads")])
+FINDING = np.dtype([(name, "i8") for name in ("fault", "culprit", "options", "loads")])
 (
     FINE,
     UNKNOWN_RESOURCE,
@@ -60,7 +60,7 @@ _MEANING = np.dtype([(name, "i8") for name in _KINDS])
 _UNFIT, _CLOSED = -1, -2
 
 
-class Layout(NamedTuple):
+class Topology(NamedTuple):
     # The resource of each machine and dimension, or -1.
     grid: Array
     # The machine of each resource, or -1.
@@ -114,7 +114,7 @@ class Catalog:
         self.labels = {name: i for i, name in enumerate(dict.fromkeys(itertools.chain(*had)))}
         labels = np.array([self.labels[name] for own in had for name in own], np.int64)
         lists = cost.links, first_link, labels, np.cumsum([0, *map(len, had)])
-        self.layout = Layout(grid, owners, *lists, drained, welfare, model.whole, refuses)
+        self.topology = Topology(grid, owners, *lists, drained, welfare, model.whole, refuses)
         retired = dict.fromkeys(model.retired, _RETIRED)
         known = dict.fromkeys(itertools.chain(*model.labels.values()), _RETIRED) | self.labels
         self._names = retired | self.resources, self.dimensions, retired | self.machines, known
@@ -135,19 +135,19 @@ class Catalog:
         return meanings
 
     def validate(self, offers: Offers) -> Array:
-        verdicts = np.zeros(len(offers.requests), VERDICT)
-        typed_once(validate_each)(self._cost_table, self.layout, offers, verdicts)
-        return verdicts
+        findings = np.zeros(len(offers.requests), FINDING)
+        typed_once(validate_each)(self._cost_table, self.topology, offers, findings)
+        return findings
 
-    def menu(self, offers: Offers, verdicts: Array) -> Menu:
+    def menu(self, offers: Offers, findings: Array) -> Menu:
         """The menu of requests that are all FINE. Machine i has the label `len(names) + i`."""
         menu = Menu(
-            np.empty(len(verdicts), REQUEST),
-            np.zeros(verdicts["options"].sum(), OPTION),
-            np.empty(verdicts["loads"].sum(), LOAD),
+            np.empty(len(findings), REQUEST),
+            np.zeros(findings["options"].sum(), OPTION),
+            np.empty(findings["loads"].sum(), LOAD),
         )
         slots = np.empty(len(self._cost_table.terms), np.int64)
-        typed_once(fill_menu)(self._cost_table, self.layout, offers, menu, slots)
+        typed_once(fill_menu)(self._cost_table, self.topology, offers, menu, slots)
         return menu
 
 
@@ -167,25 +167,25 @@ def _parts(offers: Offers, r: int) -> tuple[int, int, int]:
 
 
 @compiled
-def _has_label(layout: Layout, offers: Offers, first: int, end: int, machine: int) -> bool:
+def _has_label(topology: Topology, offers: Offers, first: int, end: int, machine: int) -> bool:
     """Whether the machine has one of those in the offers `first:end`, if there are any."""
     if first == end or machine < 0:
         return True
     for o in range(first, end):
-        for i in range(layout.first_label[machine], layout.first_label[machine + 1]):
-            if layout.labels[i] == offers.meanings[offers.offers[o].label].label:
+        for i in range(topology.first_label[machine], topology.first_label[machine + 1]):
+            if topology.labels[i] == offers.meanings[offers.offers[o].label].label:
                 return True
     return False
 
 
 @compiled
-def _candidate_count(layout: Layout, offers: Offers, r: int, first_machine: int) -> int:
+def _candidate_count(topology: Topology, offers: Offers, r: int, first_machine: int) -> int:
     """How many options request r may have. A demand that names no machine may use any."""
     request = offers.requests[r]
     end: int = request.end - request.excluded
     if request.form != DEMAND:
         return end - int(np.int64(request.first))
-    return end - first_machine if end > first_machine else len(layout.grid)
+    return end - first_machine if end > first_machine else len(topology.grid)
 
 
 @compiled
@@ -214,33 +214,33 @@ def _is_excluded(offers: Offers, r: int, o: int, machine: int) -> bool:
 
 
 @compiled
-def _resource(layout: Layout, offers: Offers, a: int, machine: int) -> int:
+def _resource(topology: Topology, offers: Offers, a: int, machine: int) -> int:
     """The resource that amount a falls on: the one it names, or that dimension of a machine."""
     meaning = offers.meanings[offers.amounts[a].name]
-    return meaning.resource if machine < 0 else layout.grid[machine, meaning.dimension]  # type: ignore[no-any-return]
+    return meaning.resource if machine < 0 else topology.grid[machine, meaning.dimension]  # type: ignore[no-any-return]
 
 
 @compiled
-def _size(layout: Layout, offers: Offers, o: int, machine: int) -> int:
+def _size(topology: Topology, offers: Offers, o: int, machine: int) -> int:
     """The most loads that offer o lifts to on a machine; or _UNFIT, or _CLOSED."""
     if machine == _RETIRED:
         return _CLOSED
     size, closed = 0, False
     for a in range(offers.offers[o].first, offers.offers[o].end):
-        k = _resource(layout, offers, a, machine)
+        k = _resource(topology, offers, a, machine)
         if k >= 0:
-            size += 1 + layout.first_link[k + 1] - layout.first_link[k]
-            closed |= layout.drained[k] and (machine >= 0 or offers.amounts[a].amount > 0)
+            size += 1 + topology.first_link[k + 1] - topology.first_link[k]
+            closed |= topology.drained[k] and (machine >= 0 or offers.amounts[a].amount > 0)
         elif offers.amounts[a].amount > 0:
             return _CLOSED if k == _RETIRED else _UNFIT
     return _CLOSED if closed else size
 
 
 @compiled
-def _first_fault(layout: Layout, offers: Offers, r: int) -> tuple[int, Any]:
+def _first_fault(topology: Topology, offers: Offers, r: int) -> tuple[int, Any]:
     """Request r's first unknown name or missing value: the fault, and the name or -1."""
     request = offers.requests[r]
-    if layout.refuses_durations and not math.isnan(request.duration):
+    if topology.refuses_durations and not math.isnan(request.duration):
         return NEVER_ENDS, -1
     first_machine = _parts(offers, r)[2]
     for o in range(request.first, request.end - request.excluded):
@@ -248,7 +248,7 @@ def _first_fault(layout: Layout, offers: Offers, r: int) -> tuple[int, Any]:
         if request.form == DEMAND and not demand:
             if o >= first_machine and offers.meanings[offer.label].machine == -1:
                 return UNKNOWN_MACHINE, np.int64(offer.label)
-        elif layout.welfare and math.isnan(offer.value):
+        elif topology.welfare and math.isnan(offer.value):
             return NO_VALUE, -1
         for a in range(offer.first, offer.end):
             name = np.int64(offers.amounts[a].name)
@@ -272,83 +272,85 @@ def _fault_in_reported(offers: Offers, r: int, first: int) -> tuple[int, Any]:
 
 
 @long_kernel
-def validate_each(costs: CostTable, layout: Layout, offers: Offers, verdicts: Array) -> None:
-    for r in range(len(verdicts)):
-        request, verdict = offers.requests[r], verdicts[r]
+def validate_each(costs: CostTable, topology: Topology, offers: Offers, findings: Array) -> None:
+    for r in range(len(findings)):
+        request, finding = offers.requests[r], findings[r]
         if request.form > ORACLE:
-            verdict.fault, verdict.culprit = _fault_in_reported(
+            finding.fault, finding.culprit = _fault_in_reported(
                 offers, r, int(np.int64(request.first))
             )
             continue
-        verdict.fault, verdict.culprit = _first_fault(layout, offers, r)
-        if verdict.fault != FINE:
+        finding.fault, finding.culprit = _first_fault(topology, offers, r)
+        if finding.fault != FINE:
             continue
-        verdict.loads = len(costs.terms) if costs.callback else 0
+        finding.loads = len(costs.terms) if costs.callback else 0
         beside, first_label, first_machine = _parts(offers, r)
-        size_beside = _size(layout, offers, beside, -1) if beside >= 0 else 0
+        size_beside = _size(topology, offers, beside, -1) if beside >= 0 else 0
         offered = labelled = 0
         for label in offers.offers[first_label:first_machine]:
             offered += offers.meanings[label.label].label == _RETIRED
-        for i in range(_candidate_count(layout, offers, r, first_machine)):
+        for i in range(_candidate_count(topology, offers, r, first_machine)):
             o, machine = _candidate(offers, r, i, first_machine)
-            if not _has_label(layout, offers, first_label, first_machine, machine):
+            if not _has_label(topology, offers, first_label, first_machine, machine):
                 continue
             labelled += 1
-            size = _size(layout, offers, o, machine)
+            size = _size(topology, offers, o, machine)
             if size != _UNFIT:
                 offered += 1
             is_open = size >= 0 and size_beside >= 0
             if is_open and not (request.excluded and _is_excluded(offers, r, o, machine)):
-                verdict.options += 1
-                verdict.loads += size + size_beside
+                finding.options += 1
+                finding.loads += size + size_beside
         if request.form == DEMAND and offered == 0:
-            verdict.fault = NO_MACHINE if labelled else NO_LABEL
+            finding.fault = NO_MACHINE if labelled else NO_LABEL
         elif request.whole == GANG:
             continue
-        elif not layout.welfare and 0 < request.max_share * offered < 1 - SHARE_TOLERANCE:
-            verdict.fault = TOO_FEW_OPTIONS
-        elif request.max_share > 0 and _is_whole(layout, request.whole):
-            verdict.fault = SPLIT_WHOLE
+        elif not topology.welfare and 0 < request.max_share * offered < 1 - SHARE_TOLERANCE:
+            finding.fault = TOO_FEW_OPTIONS
+        elif request.max_share > 0 and _is_whole(topology, request.whole):
+            finding.fault = SPLIT_WHOLE
 
 
 @compiled
-def _is_whole(layout: Layout, requested: int) -> bool:
+def _is_whole(topology: Topology, requested: int) -> bool:
     """A request's own `whole` is above 0 for yes, below for no, and 0 to follow the config."""
-    return layout.welfare and (requested > 0 or (requested == 0 and layout.whole))
+    return topology.welfare and (requested > 0 or (requested == 0 and topology.whole))
 
 
 @long_kernel
-def fill_menu(costs: CostTable, layout: Layout, offers: Offers, menu: Menu, slots: Array) -> None:
+def fill_menu(
+    costs: CostTable, topology: Topology, offers: Offers, menu: Menu, slots: Array
+) -> None:
     j = e = 0
     for r in range(len(menu.requests)):
         request = menu.requests[r]
         request.first, request.first_load = j, e
         request.max_share = offers.requests[r].max_share
         whole = offers.requests[r].whole
-        request.whole = GANG if whole == GANG else _is_whole(layout, whole)
+        request.whole = GANG if whole == GANG else _is_whole(topology, whole)
         request.days = 0.0
         copies = round(1 / request.max_share) if whole == GANG else 1
         beside, first_label, first_machine = _parts(offers, r)
-        is_closed = beside >= 0 and _size(layout, offers, beside, -1) < 0
-        for i in range(0 if is_closed else _candidate_count(layout, offers, r, first_machine)):
+        is_closed = beside >= 0 and _size(topology, offers, beside, -1) < 0
+        for i in range(0 if is_closed else _candidate_count(topology, offers, r, first_machine)):
             o, machine = _candidate(offers, r, i, first_machine)
-            if not _has_label(layout, offers, first_label, first_machine, machine):
+            if not _has_label(topology, offers, first_label, first_machine, machine):
                 continue
             excluded = offers.requests[r].excluded and _is_excluded(offers, r, o, machine)
-            if excluded or _size(layout, offers, o, machine) < 0:
+            if excluded or _size(topology, offers, o, machine) < 0:
                 continue
             option, offer = menu.options[j], offers.offers[o]
             option.label = offer.label if machine < 0 else len(offers.meanings) + machine
             option.value = 0.0 if math.isnan(offer.value) else offer.value
             option.first = e
             for a in range(offer.first, offer.end):
-                k = _resource(layout, offers, a, machine)
+                k = _resource(topology, offers, a, machine)
                 if k >= 0:
                     menu.loads[e].term, menu.loads[e].amount = k, copies * offers.amounts[a].amount
                     e += 1
             if beside >= 0:
                 e = _add_beside(offers, beside, menu.loads, int(np.int64(option.first)), e)
-            e = _lift(layout, menu.loads, option.first, e, slots)
+            e = _lift(topology, menu.loads, option.first, e, slots)
             option.end = e
             j += 1
         # A custom cost couples everything, so its requests name every term, outside any option.
@@ -376,7 +378,7 @@ def _add_beside(offers: Offers, o: int, loads: Array, first: int, end: int) -> i
 
 
 @compiled
-def _lift(layout: Layout, loads: Array, first: int, end: int, slots: Array) -> int:
+def _lift(topology: Topology, loads: Array, first: int, end: int, slots: Array) -> int:
     """Append what the loads `first:end` put on coupled terms, and return the new end.
 
     `slots` remembers where each term went. It is never cleared, so a slot is checked before use.
@@ -384,7 +386,7 @@ def _lift(layout: Layout, loads: Array, first: int, end: int, slots: Array) -> i
     last = end
     for e in range(first, end):
         k = loads[e].term
-        for link in layout.links[layout.first_link[k] : layout.first_link[k + 1]]:
+        for link in topology.links[topology.first_link[k] : topology.first_link[k + 1]]:
             slot = slots[link.term]
             if not (end <= slot < last and loads[slot].term == link.term):
                 slot = slots[link.term] = last

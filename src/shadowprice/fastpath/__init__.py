@@ -1,1 +1,1 @@
-"""Two short ways past the ledger for plain requests. Tests hold both to its output."""
+"""Two short ways past the ledger for ordinary requests. Tests hold both to its output."""

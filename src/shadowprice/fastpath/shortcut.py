@@ -31,7 +31,7 @@ from shadowprice.ledger.fast_lane import Prepared
 from shadowprice.ledger.jobs.answers import digests_of_names
 from shadowprice.ledger.ordering.marks import fill_marks
 from shadowprice.ledger.ordering.sequencer import Arrived
-from shadowprice.ledger.plain import is_plain_event
+from shadowprice.ledger.ordinary import is_ordinary
 from shadowprice.ledger.rules import Rules
 from shadowprice.records.block import EVENT
 
@@ -99,8 +99,8 @@ class Shortcut:
             tables,
             meanings,
             engine.cost_table,
-            catalog.layout,
-            np.zeros(1, feasible.VERDICT),
+            catalog.topology,
+            np.zeros(1, feasible.FINDING),
             menu,
             np.empty(len(engine.cost.terms), np.int64),
         )
@@ -197,8 +197,8 @@ def _prepare(
     tables: block_builder.Tables,
     meanings: Array,
     costs: CostTable,
-    layout: feasible.Layout,
-    verdicts: Array,
+    topology: feasible.Topology,
+    findings: Array,
     menu: Menu,
     slots: Array,
 ) -> int:
@@ -209,14 +209,14 @@ def _prepare(
     if not scanned:
         return _UNUSUAL
     offers = feasible.Offers(events, tables.offers, tables.amounts, meanings)
-    verdict = verdicts[0]
-    verdict.options = 0
-    feasible.validate_each(costs, layout, offers, verdicts)
-    if events[0].form == RELEASE and verdict.fault == FINE:
+    finding = findings[0]
+    finding.options = 0
+    feasible.validate_each(costs, topology, offers, findings)
+    if events[0].form == RELEASE and finding.fault == FINE:
         return _RELEASE
-    if not is_plain_event(events[0], verdict):
+    if not is_ordinary(events[0], finding):
         return _UNUSUAL
-    if verdict.options > len(menu.options) or verdict.loads > len(menu.loads):
+    if finding.options > len(menu.options) or finding.loads > len(menu.loads):
         return _UNUSUAL
-    feasible.fill_menu(costs, layout, offers, menu, slots)
+    feasible.fill_menu(costs, topology, offers, menu, slots)
     return _REQUEST

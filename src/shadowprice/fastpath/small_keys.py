@@ -1,8 +1,8 @@
 """Decides the short logs of many new keys from one menu: a ledger each would cost far more.
 
-A small key's log has only plain requests (see `ledger.plain`), with no gap or duplicate, and gives
-just one summary, at its end. Any other key is left to a ledger.
-Tests hold the two to the same output.
+A small key's log has only ordinary requests (see `ledger.ordinary`), with no gap or duplicate, and
+gives just one summary, at its end. Any other key is left to a ledger. Tests hold the two to the
+same output.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ import numpy as np
 
 from shadowprice.core.jit import Array
 from shadowprice.core.menu import NO_TIME
-from shadowprice.ledger import plain
+from shadowprice.ledger import ordinary
 from shadowprice.ledger.menu_batch import fields_of, menu_batches, validate
 from shadowprice.ledger.ordering.progress import Progress
 from shadowprice.ledger.ordering.sorting import sort_columns
@@ -44,10 +44,10 @@ def split_small_keys(
         """For each key, whether all its events meet the condition."""
         return np.logical_and.reduceat(condition, starts)
 
-    _, verdicts = validate(rules.engine.catalog, block)
-    small = new & for_all_events(plain.plain_requests(rules, events, verdicts))
+    _, findings = validate(rules.engine.catalog, block)
+    small = new & for_all_events(ordinary.ordinary_requests(rules, events, findings))
     small &= counts <= model.horizon
-    small &= counts < plain.left_until_summary(settings, 0)
+    small &= counts < ordinary.left_until_summary(settings, 0)
     small &= for_all_events(events["generation"] == 0)
     if order.by == "seq":
         gapless = for_all_events(events["seq"] == gapless_seqs)

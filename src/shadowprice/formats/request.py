@@ -11,7 +11,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from shadowprice.config import limits
-from shadowprice.config.encodings import STRAY
+from shadowprice.config.encodings import UNDECODED
 from shadowprice.config.input import UNSET, Input
 from shadowprice.errors import RequestError
 from shadowprice.formats.coerce import coercer, quoted_number
@@ -257,7 +257,7 @@ def _decode_loosely(text: bytes, settings: Input) -> Request:
     try:
         record = read_loosely(text)
     except ValueError as fault:
-        if STRAY.search(text.decode(errors="surrogateescape")):
+        if UNDECODED.search(text.decode(errors="surrogateescape")):
             raise not_utf8("it") from None
         raise RequestError("bad_syntax", f"it is not JSON: {fault}") from None
     if isinstance(record, dict):
@@ -287,7 +287,7 @@ def _check_text(text: str) -> None:
         text.encode()
     except UnicodeEncodeError as fault:
         near = text[max(fault.start - 20, 0) : fault.end + 20][:60]
-        raise not_utf8(repr(STRAY.sub("\ufffd", near))) from None
+        raise not_utf8(repr(UNDECODED.sub("\ufffd", near))) from None
 
 
 def _diagnose(record: Any, error: Exception) -> RequestError:

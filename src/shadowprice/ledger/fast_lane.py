@@ -15,7 +15,7 @@ from shadowprice.core.feasible import RELEASE
 from shadowprice.core.jit import Array, typed_once
 from shadowprice.core.menu import NO_TIME, Menu
 from shadowprice.core.outcomes import NEVER_FITS, OUTCOME, REASONS, explain
-from shadowprice.ledger import epochs, plain, timeline
+from shadowprice.ledger import epochs, ordinary, timeline
 from shadowprice.ledger.events import timed
 from shadowprice.ledger.jobs.answers import digests_of, note_answers
 from shadowprice.ledger.menu_batch import MenuBatch
@@ -66,7 +66,7 @@ def prepare(rules: Rules, menu_batch: MenuBatch) -> tuple[Prepared, list[Arrived
     arrived: list[Arrived | None] = list(
         zip(seqs, generations, sources, times, marks_of(block).tolist(), strict=True)
     )
-    taken = plain.compiled_events(engine.model, events, menu_batch.verdicts)
+    taken = ordinary.compiled_events(engine.model, events, menu_batch.findings)
     for row in (~taken).nonzero()[0].tolist():
         arrived[row] = None
     return prepared, arrived

@@ -13,9 +13,9 @@ from shadowprice.records.rejects import reject_events
 _SUGGEST_AMONG = 200
 
 
-def describe(catalog: feasible.Catalog, block: Block, row: int, verdict: Array) -> tuple[str, str]:
+def describe(catalog: feasible.Catalog, block: Block, row: int, finding: Array) -> tuple[str, str]:
     """The reason and detail of a rejected record."""
-    fault = int(verdict["fault"])
+    fault = int(finding["fault"])
     if fault == feasible.NO_VALUE:
         return "missing_value", "a welfare request needs a value, or one on each option"
     if fault == feasible.NEVER_ENDS:
@@ -40,7 +40,7 @@ def describe(catalog: feasible.Catalog, block: Block, row: int, verdict: Array) 
         feasible.UNKNOWN_DIMENSION: ("unknown_resource", "dimension", catalog.dimensions),
         feasible.UNKNOWN_MACHINE: ("unknown_machine", "machine", catalog.machines),
     }[fault]
-    name = block.names[verdict["culprit"]]
+    name = block.names[finding["culprit"]]
     hint = f"; {suggest(name, known)}" if len(known) <= _SUGGEST_AMONG else ""
     return reason, f"the config has no {kind} {name!r}{hint}"
 

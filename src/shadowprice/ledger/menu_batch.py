@@ -22,20 +22,20 @@ Identify = Callable[[Block], dict[str, Any]]
 class MenuBatch:
     """It holds the kernel's answers to its requests until they are emitted as decisions."""
 
-    def __init__(self, catalog: Catalog, block: Block, meanings: Array, verdicts: Array) -> None:
+    def __init__(self, catalog: Catalog, block: Block, meanings: Array, findings: Array) -> None:
         self.block = block
         self.meanings = meanings
-        self.verdicts = verdicts
+        self.findings = findings
         # The menu has the valid requests, other than those that need an oracle.
-        in_menu = (verdicts["fault"] == FINE) & (block.events["form"] < ORACLE)
+        in_menu = (findings["fault"] == FINE) & (block.events["form"] < ORACLE)
         # For each event, how many before it are in the menu. That is its own row there, if any.
         self.menu_rows = in_menu.cumsum() - in_menu
         requests = block
         if not in_menu.all():
-            requests, verdicts = block[in_menu], verdicts[in_menu]
+            requests, findings = block[in_menu], findings[in_menu]
         self._requests = requests
         offers = Offers(requests.events, block.offers, block.amounts, meanings)
-        self.menu = catalog.menu(offers, verdicts)
+        self.menu = catalog.menu(offers, findings)
         self.outcomes = np.empty(len(requests), OUTCOME)
         self._skipped = np.zeros(len(requests), np.int64)
         self.labels: list[str | None] = [*block.names, *catalog.machines, None]
@@ -95,7 +95,7 @@ def fields_of(requests: Block) -> dict[str, Any]:
 
 
 def validate(catalog: Catalog, block: Block) -> tuple[Array, Array]:
-    """What the block's names mean, and a verdict on each event."""
+    """What the block's names mean, and a finding on each event."""
     meanings = catalog.meanings(block.names)
     return meanings, catalog.validate(Offers(block.events, block.offers, block.amounts, meanings))
 
@@ -108,10 +108,10 @@ def valid_events(catalog: Catalog, block: Block) -> Array:
 
 def menu_batches(catalog: Catalog, block: Block) -> Iterator[MenuBatch]:
     """The block, cut into parts whose menus have a bounded size."""
-    meanings, verdicts = validate(catalog, block)
-    sizes = verdicts["loads"].cumsum()
+    meanings, findings = validate(catalog, block)
+    sizes = findings["loads"].cumsum()
     first = 0
     while first < len(block):
         end = int(sizes.searchsorted(sizes[first] + _MENU_LOADS))
-        yield MenuBatch(catalog, block[first:end], meanings, verdicts[first:end])
+        yield MenuBatch(catalog, block[first:end], meanings, findings[first:end])
         first = end

@@ -9,7 +9,7 @@ import numpy as np
 from shadowprice.core.feasible import CHANGE, FINE, ORACLE, RELEASE, VOID
 from shadowprice.core.menu import NO_TIME, UNPROVEN
 from shadowprice.errors import RequestError
-from shadowprice.ledger import epochs, faults, plain
+from shadowprice.ledger import epochs, faults, ordinary
 from shadowprice.ledger.events import timed
 from shadowprice.ledger.events.changes import Checked, apply_changes, check_change, with_additions
 from shadowprice.ledger.events.charges import apply_charge
@@ -113,7 +113,7 @@ class EventProcessor:
         """Give a kernel ordinary events in runs, and take each other event by itself."""
         events = menu_batch.block.events
         rules = self._allocation.rules
-        in_runs = plain.compiled_events(rules.engine.model, events, menu_batch.verdicts)
+        in_runs = ordinary.compiled_events(rules.engine.model, events, menu_batch.findings)
         # The rows of the other events, and then the end of the block.
         stops = iter([*(~in_runs).nonzero()[0].tolist(), len(events)])
         stop = next(stops)
@@ -213,11 +213,11 @@ class EventProcessor:
         """An event that no kernel takes. Returns the next row. If it raises, nothing changed."""
         allocation = self._allocation
         one = menu_batch.block[row : row + 1]
-        form, verdict = one.events["form"][0], menu_batch.verdicts[row]
+        form, finding = one.events["form"][0], menu_batch.findings[row]
         if form == RELEASE and not allocation.rules.engine.model.expire:
             raise RequestError("bad_field", "a release needs [completions] in the config")
-        if verdict["fault"] != FINE:
-            raise RequestError(*faults.describe(allocation.rules.engine.catalog, one, 0, verdict))
+        if finding["fault"] != FINE:
+            raise RequestError(*faults.describe(allocation.rules.engine.catalog, one, 0, finding))
         follows_time = allocation.rules.plan.follows_time
         if form == VOID:
             self._pass_over(one, invalid=True)

@@ -127,7 +127,7 @@ def give_head_starts(allocation: AllocationState, arrivals: Sequence[Iterable[st
     is_peer = terms["drained"] == 0
     is_peer[joined] = False
     # A machine's dimension is compared with the same one of the other machines.
-    grid, dimensions = engine.catalog.layout.grid, np.full(len(terms), -1)
+    grid, dimensions = engine.catalog.topology.grid, np.full(len(terms), -1)
     dimensions[grid[grid >= 0]] = np.nonzero(grid >= 0)[1]
     for group in groups:
         alike = [

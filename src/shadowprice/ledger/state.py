@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from shadowprice.core.menu import HEAD_START_LEFT, NO_TIME, REQUESTS, State
 from shadowprice.ledger import clock as clocks
-from shadowprice.ledger import plain
+from shadowprice.ledger import ordinary
 from shadowprice.ledger.accounts.store import Accounts
 from shadowprice.ledger.jobs.loads import Loads
 from shadowprice.ledger.jobs.running import Running
@@ -93,7 +93,7 @@ class AllocationState:
         engine, accounts, epoch = self.rules.engine, self.accounts, epoch or self.epoch
         return Loads(
             engine.cost_table,
-            engine.catalog.layout,
+            engine.catalog.topology,
             epoch.state,
             accounts.books,
             self.jobs.limbs(engine),
@@ -120,7 +120,7 @@ class AllocationState:
     def until_summary(self) -> int:
         """How many requests can be decided before a summary is due, or the horizon is reached."""
         model, decided = self.rules.engine.model, self.requests
-        left = plain.left_until_summary(self.rules.settings, decided)
+        left = ordinary.left_until_summary(self.rules.settings, decided)
         return left if model.period else min(left, model.horizon - decided)
 
 

@@ -119,6 +119,6 @@ class KafkaTopics:
             fresh=self._fresh,
             shards=self._shards,
             insists_on_shards=self._insists_on_shards,
-            by_body_key=reader.is_plain_json,
+            by_body_key=reader.is_request_json,
             headers=[] if reader.message_format == "json" else sorted(SCHEMA_HEADERS),
         )

@@ -62,7 +62,7 @@ class MessageReader:
         warn_of_unused(config.input, MESSAGES)
         self.message_format = message_format
         # Whether a message is a request as it stands, so that Java can find its key.
-        self.is_plain_json = message_format == "json" and config.columns is None
+        self.is_request_json = message_format == "json" and config.columns is None
         self._schemas = schemas
         self._config = config
         self.mapper = Mapper(config)

@@ -62,9 +62,9 @@ def is_head(data: bytes) -> bool:
 
 def append(journal: Bag, head: Head, changes: list[Change]) -> Head:
     """Returns the new head."""
-    plain = msgspec.msgpack.encode(changes)
-    packed = _CODEC.compress(plain, asbytes=True)
-    entry = _SIZES.pack(len(packed), len(plain)) + packed
+    unpacked = msgspec.msgpack.encode(changes)
+    packed = _CODEC.compress(unpacked, asbytes=True)
+    entry = _SIZES.pack(len(packed), len(unpacked)) + packed
     starts = range(0, len(entry), PAGE_BYTES)
     # A bag has no order, so each page says where it belongs.
     for number, start in enumerate(starts, head.pages):
@@ -87,7 +87,7 @@ def read(shard: str, saved: bytes, journal: Bag) -> tuple[Head, Iterator[Change]
 
 def _changes_in(entries: Any) -> Iterator[Change]:
     while entries:
-        size, plain_size = _SIZES.unpack_from(entries)
+        size, unpacked_size = _SIZES.unpack_from(entries)
         end = _SIZES.size + size
-        yield from _decode(_CODEC.decompress(entries[_SIZES.size : end], plain_size))
+        yield from _decode(_CODEC.decompress(entries[_SIZES.size : end], unpacked_size))
         entries = entries[end:]

@@ -38,7 +38,7 @@ class LiveKeys:
         # It has arrays of its own, so only the keys with the config's first rules get one.
         settings = step.config.default or next(iter(step.config.keys.values()))
         self._shortcut = None
-        if step.reader and step.reader.is_plain_json:
+        if step.reader and step.reader.is_request_json:
             self._shortcut = Shortcut(
                 self._opener.rule_book[settings], step.config.input, step.config.keep
             )

@@ -12,6 +12,7 @@ import itertools
 
 import numpy as np
 
+from shadowprice.compare.contention import has_cost
 from shadowprice.compare.lives import Placed
 from shadowprice.compare.optimum.problem import Problem, Requests
 from shadowprice.compare.optimum.solve import Optimum, solve, unknown
@@ -20,7 +21,6 @@ from shadowprice.compare.running.offered import Offered
 from shadowprice.compare.running.program import Stays, best_profit
 from shadowprice.compare.running.schedule import Schedule
 from shadowprice.compare.runs import Run
-from shadowprice.compare.stakes import has_cost
 from shadowprice.core.respond import SHARE_TOLERANCE
 
 _MOST_SLICES = 12

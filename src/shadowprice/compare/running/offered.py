@@ -58,11 +58,11 @@ class Offered:
             self.parts.clear()
         if not self.why_incomplete:
             self.parts.append((rows, Requests.of_menu(menu, engine.welfare)))
-        plain = Requests.of_menu(menu, welfare=False)
-        jobs = np.repeat(rows, plain.option_counts)
-        own = plain.terms < engine.cost.resources
-        options = np.repeat(np.arange(len(jobs)), plain.load_counts)[own]
-        terms, amounts = plain.terms[own], plain.amounts[own]
+        flat = Requests.of_menu(menu, welfare=False)
+        jobs = np.repeat(rows, flat.option_counts)
+        own = flat.terms < engine.cost.resources
+        options = np.repeat(np.arange(len(jobs)), flat.load_counts)[own]
+        terms, amounts = flat.terms[own], flat.amounts[own]
         highest = np.zeros(len(jobs))
         np.maximum.at(highest, options, amounts / engine.cost.terms["capacity"][terms])
         self.sizes[jobs] = math.inf

@@ -37,7 +37,7 @@ class Draft:
                 self._keep_only(flag)
                 continue
             column = self._find(flag)
-            name = flag.name or (plain_name(column) if column else "")
+            name = flag.name or (resource_name(column) if column else "")
             self.given.setdefault(flag.role, {})[name] = column
 
     def _find(self, flag: Flag) -> Column | None:
@@ -152,7 +152,7 @@ class Draft:
         return lines
 
 
-def plain_name(column: Column) -> str:
+def resource_name(column: Column) -> str:
     """For a resource. Braces would be taken for a placeholder, and a flag ends a role at "="."""
     return column.name.translate(str.maketrans("{}=", "()-"))
 

@@ -52,7 +52,7 @@ def offer_status(draft: Draft) -> None:
             draft.offers.setdefault("where", Setting({column.name: states}, why))
 
 
-def find_plain_fields(draft: Draft) -> None:
+def find_named_fields(draft: Draft) -> None:
     for role in ("seq", "id", *roles.PLAIN):
         if draft.said(role):
             column = draft.one(role)

@@ -7,7 +7,7 @@ import numpy as np
 
 from shadowprice.configure.init import names, roles
 from shadowprice.configure.init.column import MOST, Column, constant, finite, multiplied
-from shadowprice.configure.init.draft import Draft, listed, plain_name
+from shadowprice.configure.init.draft import Draft, listed, resource_name
 from shadowprice.configure.init.roles import Choice
 from shadowprice.configure.init.sample import Sample
 from shadowprice.configure.init.times import Timing
@@ -143,7 +143,7 @@ def _one_each(draft: Draft) -> dict[str, Column]:
 
 
 def _by_name(columns: list[Column]) -> dict[str, Column]:
-    return {plain_name(column): column for column in columns}
+    return {resource_name(column): column for column in columns}
 
 
 def _sizes(

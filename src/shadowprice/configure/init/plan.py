@@ -7,7 +7,7 @@ from typing import Any
 from shadowprice.configure.init import names, roles
 from shadowprice.configure.init.column import Column
 from shadowprice.configure.init.draft import Draft
-from shadowprice.configure.init.identity import find_key, find_plain_fields, offer_status
+from shadowprice.configure.init.identity import find_key, find_named_fields, offer_status
 from shadowprice.configure.init.layouts import Layout, count_nodes, recognise
 from shadowprice.configure.init.loads import find_takes, find_value, is_cost, write_takes
 from shadowprice.configure.init.machines import find_capacities, find_labels, find_name
@@ -98,7 +98,7 @@ def _plan_rows(plan: Plan) -> None:
     draft, machines = plan.log, plan.machines
     plan.layout = recognise(draft)
     find_key(draft, has_machines=bool(machines))
-    find_plain_fields(draft)
+    find_named_fields(draft)
     if find_stay(draft, plan.problem):
         if machines:
             raise UsageError("--machines is for jobs, and stays load nights")

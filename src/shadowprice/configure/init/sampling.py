@@ -11,7 +11,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from shadowprice.config.checked import Config
-from shadowprice.config.encodings import STRAY, decode
+from shadowprice.config.encodings import UNDECODED, decode
 from shadowprice.config.input import Input
 from shadowprice.config.notices import CSV, WORKBOOK
 from shadowprice.configure.init.column import Column
@@ -70,7 +70,7 @@ def _of_table(
     file.seek(0)
     top = next(decode(Chunks(file), None), "") if is_text else ""
     comments, found = _comments(top), {"sheet": Setting(given.sheet)} if given.sheet else {}
-    if STRAY.search(top):
+    if UNDECODED.search(top):
         found["encoding"] = guess(
             "cp1252", "the text is not UTF-8, so it is taken to be in cp1252."
         )
@@ -127,7 +127,7 @@ def _by_column(source: str, log: Log) -> Sample:
     for place, name in enumerate(header):
         values = arrays.to_python(arrays.take(rows.columns[place], np.array(kept, int)))
         is_clear, cells = (
-            name and counts[name] == 1 and not STRAY.search(name),
+            name and counts[name] == 1 and not UNDECODED.search(name),
             list(map(_cell, values)),
         )
         if name or any(cells):
@@ -176,7 +176,7 @@ def _of_records(source: str, log: Log) -> Sample:
     columns = [
         Column(path, [_cell(row.get(path)) for row in rows], leaf=path.rpartition(".")[2])
         for path in paths
-        if path and path not in outer and not STRAY.search(path)
+        if path and path not in outer and not UNDECODED.search(path)
     ]
     is_whole = len(texts) <= _ROWS and next(batches, None) is None
     have_keys = not requests or any(record.get("key") is not None for record in requests)

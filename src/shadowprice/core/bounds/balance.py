@@ -3,15 +3,15 @@
 For any fixed prices y, `optimum >= sum of min <y, option> - conjugate(y)`. A few price vectors are
 frozen, each with its running sum. At 32, 64, 128... requests the oldest gives way to the policy's
 own. New prices that are at least c times older ones inherit c times their sum. One more vector is
-chosen only when the bound is asked for (see `tolls`).
+chosen only when the bound is asked for (see `thresholds`).
 """
 
 import math
 
 import numpy as np
 
-from shadowprice.core.bounds import tolls
-from shadowprice.core.bounds.tolls import VECTORS, tolls_of
+from shadowprice.core.bounds import thresholds
+from shadowprice.core.bounds.thresholds import VECTORS, thresholds_of
 from shadowprice.core.cost_table import CostTable, conjugate, dual, norm, term_price
 from shadowprice.core.costs import Cost, NormCost
 from shadowprice.core.fields import NamedCounts
@@ -56,7 +56,7 @@ def note(state: State, menu: Menu, r: int) -> None:
         if request.max_share > 0:
             least = _cheapest_split(options, request.max_share)
         least_paid[row] += least
-    tolls.note(state, menu, r)
+    thresholds.note(state, menu, r)
 
 
 @compiled
@@ -78,12 +78,12 @@ def _cheapest_split(options: Array, cap: float) -> float:
 
 def first_prices(cost: Cost) -> Array:
     """`State.proof` at the start of an epoch."""
-    proof, units = np.zeros((tolls_of.end, len(cost.terms))), cost.terms["unit"]
+    proof, units = np.zeros((thresholds_of.end, len(cost.terms))), cost.terms["unit"]
     if isinstance(cost, NormCost):
         proof[_EVEN] = 1 / cost.terms["capacity"]
     else:
         proof[_IDLE], proof[_EVEN] = cost.term_prices(0 * units), cost.term_prices(units)
-    proof[tolls_of.row("reference")] = proof[_EVEN]
+    proof[thresholds_of.row("reference")] = proof[_EVEN]
     return proof
 
 
@@ -112,7 +112,7 @@ def freeze(state: State, prices: Array) -> None:
     least_paid[row] = inherited
     for k in range(len(prices)):
         state.proof[row, k] = prices[k]
-    tolls.rebase(state, prices)
+    thresholds.rebase(state, prices)
 
 
 @kernel
@@ -132,7 +132,7 @@ def bound(costs: CostTable, state: State, homogeneous: bool) -> float:
             paid = least_paid[row] - _take_off_rent(costs, state, state.proof[row], prices)
             found = _higher(found, _at(costs, state, prices, paid, homogeneous))
     if state.counts[REQUESTS] >= _FIRST_FREEZE and not costs.callback:
-        paid = tolls.best_prices(costs, state, prices)
+        paid = thresholds.best_prices(costs, state, prices)
         found = _higher(found, _at(costs, state, prices, paid, homogeneous))
     return found
 
@@ -143,7 +143,7 @@ def _take_off_rent(costs: CostTable, state: State, frozen: Array, prices: Array)
 
     Returns the most that loads within the limits can pay in those premiums.
     """
-    marginal, height = tolls.stand_in(costs, state)
+    marginal, height = thresholds.stand_in(costs, state)
     at_frozen = at_cost = 0.0
     for k in range(len(prices)):
         load = state.rows[LOAD_ROW, k]

@@ -24,7 +24,7 @@ _RECENCY = 3.0
 # The knots are in falling order of value. `debt` is the harm that sharing has done since a knot
 # was last moved, and `price_of_moving` the least harm that giving up a knot would then have done.
 # `price` is a mean of the policy's `count` prices, without the fixed part of the cost.
-# `gross` and `richest` are the sum and the highest unit value of parts with no toll taken off.
+# `gross` and `richest` are the sum and the highest unit value of parts with no threshold taken off.
 _HISTOGRAM = np.dtype(
     [
         ("size", "f8"),
@@ -50,8 +50,8 @@ def note(costs: CostTable, state: State, menu: Menu, r: int) -> None:
     """Add bid r to the histograms.
 
     Its options exclude each other, but are added as if all could be served. So each gives up a
-    toll, which is granted once. Nothing is lost if the toll lies between the two best surpluses at
-    the prices that prove right.
+    threshold, which is granted once. Nothing is lost if the threshold lies between the two best
+    surpluses at the prices that prove right.
     """
     request, totals = menu.requests[r], totals_of(state)
     highest_value = 0.0
@@ -67,10 +67,10 @@ def note(costs: CostTable, state: State, menu: Menu, r: int) -> None:
     totals.all_value += highest_value
     if costs.callback:
         return
-    toll = (best + second) / 2 if best + second > 0 else 0.0
-    totals.granted += toll
+    threshold = (best + second) / 2 if best + second > 0 else 0.0
+    totals.granted += threshold
     for j in range(request.first, request.end):
-        _split(costs, state, menu, j, toll, request.max_share or 1.0)
+        _split(costs, state, menu, j, threshold, request.max_share or 1.0)
 
 
 @compiled
@@ -93,7 +93,9 @@ def _fixed_price(term: Record) -> float:
 
 
 @compiled
-def _split(costs: CostTable, state: State, menu: Menu, j: int, toll: float, cap: float) -> None:
+def _split(
+    costs: CostTable, state: State, menu: Menu, j: int, threshold: float, cap: float
+) -> None:
     """Split option j's value by its terms' prices, or by their sizes while they have none."""
     totals, value = totals_of(state), menu.options[j].value
     loads = menu.loads[menu.options[j].first : menu.options[j].end]
@@ -108,7 +110,7 @@ def _split(costs: CostTable, state: State, menu: Menu, j: int, toll: float, cap:
             size += load.amount / term.size
     if not value > 0:
         return
-    net = max(value - toll, 0.0)
+    net = max(value - threshold, 0.0)
     # Prices are lowered evenly toward a value that does not cover them. So the smallest, which may
     # well prove to be 0, get none of it.
     cut = 0.0
@@ -209,19 +211,19 @@ def _make_knot(histogram: Record, place: int, value: float, load: float) -> None
 def bound(costs: CostTable, state: State) -> float:
     """Each term serves its knots from the top, until its price meets their value or it is full.
 
-    Tolls taken at prices that prove too low are lost. So where budgets are all spent, a plainer
-    bound is better: each term earns no more than its limit at its richest unit value.
+    Thresholds taken at prices that prove too low are lost. So where budgets are all spent, a
+    simpler bound is better: each term earns no more than its limit at its richest unit value.
     """
     if costs.callback:
         return math.nan
     totals = totals_of(state)
     found: float = totals.granted
-    plain: float = totals.unsplit
+    simple: float = totals.unsplit
     for k in range(len(costs.terms)):
         term, histogram = costs.terms[k], histogram_of(state, k)
         limit, served = term.limit * (1 + 2 * LIMIT_TOLERANCE), 0.0
         if histogram.gross:
-            plain += min(histogram.gross, limit * histogram.richest)
+            simple += min(histogram.gross, limit * histogram.richest)
         for i in range(int(histogram.size)):
             value, wanted = histogram.values[i], limit
             if term.unit > 0:
@@ -235,6 +237,6 @@ def bound(costs: CostTable, state: State) -> float:
         if term.unit > 0:
             found -= raised(served / term.unit, term.power)
     least: float = totals.all_value
-    for other in (found, plain):
+    for other in (found, simple):
         least = other if other < least else least
     return least

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from shadowprice.config.encodings import STRAY
+from shadowprice.config.encodings import UNDECODED
 from shadowprice.config.limits import MAX_NESTING
 from shadowprice.core.jit import Array
 from shadowprice.formats.text.spans import Spans
@@ -61,7 +61,7 @@ def _array(values: list[Any], kind: Any) -> Any:
 
 
 def texts_of(values: Sequence[str | None]) -> Any:
-    return pa.array([value and STRAY.sub(SPOILT, value) for value in values], TEXT)
+    return pa.array([value and UNDECODED.sub(SPOILT, value) for value in values], TEXT)
 
 
 def of_lines(lines: Spans) -> Any:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from shadowprice.config.amounts import TIME_UNITS, Amount
 from shadowprice.config.columns import LABEL_SEPARATOR
-from shadowprice.config.encodings import STRAY
+from shadowprice.config.encodings import UNDECODED
 from shadowprice.config.input import Input
 from shadowprice.errors import RequestError
 from shadowprice.formats.coerce import quoted_number
@@ -45,8 +45,8 @@ class How(NamedTuple):
 def cell(how: How, value: Any) -> Any:
     """Text loses the spaces around it. An error stands for what the file could not give."""
     if type(value) is str:
-        if not value.isascii() and STRAY.search(value):
-            shown = STRAY.sub("\ufffd", value)
+        if not value.isascii() and UNDECODED.search(value):
+            shown = UNDECODED.sub("\ufffd", value)
             raise not_utf8(f"{shown!r:.60} in {how}")
         value = value.strip()
         return None if not value or value in how.missing else value

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 
-from shadowprice.config.encodings import STRAY
+from shadowprice.config.encodings import UNDECODED
 from shadowprice.config.table import suggest
 from shadowprice.errors import ConfigError
 from shadowprice.formats.text.decoding import not_utf8
@@ -51,7 +51,7 @@ def find_columns(
             found = [number - 1]
         if not found:
             hint = suggest(name, [cell[:100] for cell in header])
-            if any(STRAY.search(cell) or "\0" in cell for cell in header):
+            if any(UNDECODED.search(cell) or "\0" in cell for cell in header):
                 hint = not_utf8("its header").detail
             raise ConfigError(f"{setting} names {name!r}, which {source} lacks; {hint}")
         if len(found) > 1:

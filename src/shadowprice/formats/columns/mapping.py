@@ -74,7 +74,7 @@ class Mapper:
         if not self._config.columns:
             is_keyless = record_key and _lacks_key(text)
             return with_fields(text, {"key": _as_key(record_key)}) if is_keyless else text
-        if self.shapes.is_plainly_request(text) or (record := decode(text)) is None:
+        if self.shapes.looks_like_request(text) or (record := decode(text)) is None:
             return text
         if self.shapes.is_request(record):
             return text if record.get("key") is not None else self._keyed(text, record, record_key)
@@ -118,7 +118,7 @@ class Mapper:
 
     def _to_map(self, texts: Texts) -> list[Any]:
         """Each record, or None if it is plainly a request already, or cannot be read."""
-        given, is_request = list(texts), self.shapes.is_plainly_request
+        given, is_request = list(texts), self.shapes.looks_like_request
         if given and type(given[0]) is bytes and is_request(given[0]):
             records = [
                 None if type(own) is bytes and is_request(own) else decode(own) for own in given
@@ -126,10 +126,10 @@ class Mapper:
         else:
             try:
                 records = list(map(msgspec.json.decode, given))  # type: ignore[arg-type]
-                is_plain = max(map(len, given)) <= MAX_RECORD_BYTES  # type: ignore[arg-type]
+                are_small = max(map(len, given)) <= MAX_RECORD_BYTES  # type: ignore[arg-type]
             except (*UNREADABLE, TypeError):
-                is_plain = False
-            if not (is_plain and set(map(type, records)) == {dict}):
+                are_small = False
+            if not (are_small and set(map(type, records)) == {dict}):
                 records = list(map(decode, given))
         return records
 

@@ -41,7 +41,7 @@ class Shapes:
         self.foreign_roots = _roots(self._foreign)
         self._probe = _probe(_roots(self._signs))
 
-    def is_plainly_request(self, text: bytes) -> bool:
+    def looks_like_request(self, text: bytes) -> bool:
         """A quick look, which builds next to nothing. If it says no, `is_request` decides."""
         try:
             seen = self._probe(text)
@@ -108,10 +108,10 @@ def _probe(absent: frozenset[str]) -> Any:
         "demand": _AnyObject | None,
     }
     # msgspec takes no field whose name JSON must escape. Then nothing passes the quick look.
-    plain = all(name.isprintable() and not {'"', "\\"} & set(name) for name in absent)
-    others = {f"other{i}": name for i, name in enumerate(absent - set(kinds)) if plain}
+    nameable = all(name.isprintable() and not {'"', "\\"} & set(name) for name in absent)
+    others = {f"other{i}": name for i, name in enumerate(absent - set(kinds)) if nameable}
     for name in ("options", "load", "demand"):
-        if name in absent or not plain:
+        if name in absent or not nameable:
             kinds[name] = None
     fields: list[Any] = [("key", kinds.pop("key"))]
     fields += [(name, kind, None) for name, kind in (kinds | dict.fromkeys(others)).items()]

@@ -1,6 +1,6 @@
 """The functions of `cells` and `steps` again, for whole columns of Arrow arrays.
 
-A twin does what is plain, and says which rows it has done. The rest is left to its function, which
+A twin does the usual cases, and says which rows those are. The rest is left to its function, which
 alone says what a cell means. Tests hold the two to the same result.
 """
 
@@ -78,8 +78,8 @@ def _count(how: How, column: Any) -> Done:
     if column.type == WHOLE:
         return column, True
     if column.type == TEXT:
-        plain = flags(pc.ascii_is_decimal(column)) & (np.diff(arrays.spans_of(column)[1]) < 19)
-        return _only(column, plain).cast(WHOLE), plain | ~present(column)
+        done = flags(pc.ascii_is_decimal(column)) & (np.diff(arrays.spans_of(column)[1]) < 19)
+        return _only(column, done).cast(WHOLE), done | ~present(column)
     numbers = _bare_numbers(column, None)
     whole = (np.abs(numbers) <= 2**53) & (numbers % 1 == 0)
     return _or_empty(np.where(whole, numbers, 0).astype(np.int64), whole, column, WHOLE)
@@ -89,21 +89,21 @@ def _bare_numbers(column: Any, mark: str | None) -> Array:
     """Numbers, and text of only digits and this decimal mark. Anything else gives NaN."""
     if column.type != TEXT:
         return doubles(column) if column.type in (WHOLE, NUMBER) else np.full(len(column), np.nan)
-    plain = flags(pc.ascii_is_decimal(column))
-    if mark and not plain.all():
-        plain = flags(
+    done = flags(pc.ascii_is_decimal(column))
+    if mark and not done.all():
+        done = flags(
             pc.ascii_is_decimal(pc.replace_substring(column, mark, "", max_replacements=1))
         )
-    column = _only(column, plain)
+    column = _only(column, done)
     return doubles(pc.replace_substring(column, ",", ".") if mark == "," else column)
 
 
-def plain_numbers(how: How, column: Any) -> Array:
+def bare_numbers(how: How, column: Any) -> Array:
     return _bare_numbers(column, how.settings.decimal or (None if how.in_table else "."))
 
 
 def _number(how: How, column: Any) -> Done:
-    numbers, amount = plain_numbers(how, column) * units.bare_factor(how.amount), how.amount
+    numbers, amount = bare_numbers(how, column) * units.bare_factor(how.amount), how.amount
     if amount.unit and column.type == TEXT and np.isnan(numbers).any():
         if amount.unit in TIME_UNITS:
             carried = _durations(column) / TIME_UNITS[amount.unit]
@@ -114,7 +114,7 @@ def _number(how: How, column: Any) -> Done:
 
 
 def _seconds(how: How, column: Any) -> Done:
-    numbers = plain_numbers(how, column) * how.amount.scale
+    numbers = bare_numbers(how, column) * how.amount.scale
     if column.type == TEXT and np.isnan(numbers).any():
         numbers = np.where(np.isnan(numbers), _durations(column), numbers)
     return _or_empty(numbers, np.abs(numbers) < 1e270, column)
@@ -124,8 +124,8 @@ def _with_suffixes(texts: Any) -> tuple[Array, Array, list[str]]:
     """Such as 1.5G: the numbers, the index of each one's suffix, and the different suffixes."""
     heads = pc.ascii_rtrim(texts, "ABCDEGHKMNPSTabcdeghikmnpstu")
     # The functions take neither ".5G" nor "5.G".
-    plain = ~flags(pc.or_(pc.starts_with(heads, "."), pc.ends_with(heads, ".")))
-    coded = pc.ascii_ltrim(_only(texts, plain), _DIGITS + ".").fill_null("").dictionary_encode()
+    done = ~flags(pc.or_(pc.starts_with(heads, "."), pc.ends_with(heads, ".")))
+    coded = pc.ascii_ltrim(_only(texts, done), _DIGITS + ".").fill_null("").dictionary_encode()
     return _bare_numbers(heads, "."), coded.indices.to_numpy(), coded.dictionary.to_pylist()
 
 
@@ -256,27 +256,27 @@ def _zone_offset(zone: str, time: Any) -> Done:
 
 def _days_earlier(zone: str | None, time: Any, days: Any) -> Done:
     times, counts = _integers(time), doubles(days)
-    plain = (in_zone(times, None) != NO_TIME) & (np.abs(counts) < 1e5) & (counts % 1 == 0)
-    offsets = zone_offsets(times * plain, zone)
-    earlier = in_zone(times + offsets - np.where(plain, counts, 0).astype(np.int64) * DAY, zone)
-    done = plain & present(time) & (offsets != NO_TIME) & (earlier != NO_TIME)
+    done = (in_zone(times, None) != NO_TIME) & (np.abs(counts) < 1e5) & (counts % 1 == 0)
+    offsets = zone_offsets(times * done, zone)
+    earlier = in_zone(times + offsets - np.where(done, counts, 0).astype(np.int64) * DAY, zone)
+    done &= present(time) & (offsets != NO_TIME) & (earlier != NO_TIME)
     return _or_empty(earlier, done, time, WHOLE)
 
 
 def _hours_later(_: None, time: Any, hours: Any) -> Done:
-    plain = np.abs(doubles(hours)) < 1e6
-    lengths = np.rint(np.where(plain, doubles(hours), 0) * HOUR).astype(np.int64)
-    return pa.array(_integers(time) + lengths), plain
+    done = np.abs(doubles(hours)) < 1e6
+    lengths = np.rint(np.where(done, doubles(hours), 0) * HOUR).astype(np.int64)
+    return pa.array(_integers(time) + lengths), done
 
 
 def _hours(terms: Any, patterns: Any, time: Any, end: Any, offset: Any) -> Done:
     """Rows that last less than a day, in which the clocks do not change."""
     (zone, unit), offsets = terms, _integers(offset)
     starts, ends = _integers(time) + offsets, _integers(end) + offsets
-    plain = (ends > starts) & (ends - starts < DAY) & (in_zone(starts, None) > DAY)
+    done = (ends > starts) & (ends - starts < DAY) & (in_zone(starts, None) > DAY)
     if zone:
-        plain &= zone_offsets(_integers(end) * plain, zone) == offsets
-    counts = np.where(plain & present(patterns), (ends - 1) // HOUR - starts // HOUR + 1, 0)
+        done &= zone_offsets(_integers(end) * done, zone) == offsets
+    counts = np.where(done & present(patterns), (ends - 1) // HOUR - starts // HOUR + 1, 0)
     edges, owners = arrays.offsets_of(counts), np.repeat(np.arange(len(counts)), counts)
     hours = starts[owners] // HOUR + np.arange(len(owners)) - edges[owners]
     spent = np.minimum(ends[owners], (hours + 1) * HOUR) - np.maximum(starts[owners], hours * HOUR)
@@ -285,7 +285,7 @@ def _hours(terms: Any, patterns: Any, time: Any, end: Any, offset: Any) -> Done:
     known = coded.dictionary.to_pylist()
     names = [steps.name_at(known[pair // 10**9], pair % 10**9 * HOUR) for pair in pairs.tolist()]
     amounts = spent / 1e6 / unit if unit else np.ones(len(spent))
-    return pa.MapArray.from_arrays(edges, pa.array(names, TEXT).take(places), amounts), plain
+    return pa.MapArray.from_arrays(edges, pa.array(names, TEXT).take(places), amounts), done
 
 
 def _scaled_load(_: None, loads: Any, amounts: Any) -> Done:

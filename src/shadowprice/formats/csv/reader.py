@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from msgspec.structs import replace
 from pyarrow import csv
 
-from shadowprice.config.encodings import STRAY
+from shadowprice.config.encodings import UNDECODED
 from shadowprice.config.input import Input
 from shadowprice.config.limits import MAX_RECORD_BYTES
 from shadowprice.errors import ConfigError, RequestError
@@ -121,7 +121,7 @@ def _read(text: Iterable[bytes], layout: _Layout, places: list[int]) -> Iterator
 def _as_valid(text: bytes) -> bytes:
     if text.isascii() or is_utf8(text):
         return text
-    return STRAY.sub(arrays.SPOILT, text.decode(errors="surrogateescape")).encode()
+    return UNDECODED.sub(arrays.SPOILT, text.decode(errors="surrogateescape")).encode()
 
 
 def _split(lines: Spans, count: int, layout: _Layout, places: list[int]) -> tuple[Rows, int]:

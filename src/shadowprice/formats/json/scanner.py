@@ -1,8 +1,8 @@
 """The fast path from JSON to a block: a compiled scan that builds no Python objects.
 
-It takes only records that are plainly valid and plainly written. It rejects nothing: whatever it
-passes over goes to `request.parse`, which alone says what is valid. Tests hold the two to the same
-result.
+It takes only records that are surely valid, and written in the usual way. It rejects nothing:
+whatever it passes over goes to `request.parse`, which alone says what is valid. Tests hold the two
+to the same result.
 """
 
 from collections.abc import Sequence
@@ -63,7 +63,7 @@ def scan(texts: Sequence[bytes], settings: Input = UNSET) -> tuple[Block, Array]
     events, rows = np.zeros(len(texts), EVENT), np.zeros(len(texts), ROW)
     events["payload_at"] = len(FIELD_TEXT) + spans.starts
     events["payload_size"] = spans.ends - spans.starts
-    # A plain record starts and ends in ASCII, so it is valid if the whole is.
+    # A record that is taken starts and ends in ASCII, so it is valid if the whole is.
     if not (text.isascii() or is_utf8(text)):
         rows["key"] = [0 if is_utf8(one) else -1 for one in texts]
     # The shortest offer is `"",` and the shortest amount is `"":0,`.
@@ -131,7 +131,7 @@ def scan_alone(
 ) -> tuple[bool, bool]:
     """Read one request, which needs no key, with tables that keep their names from call to call.
 
-    Returns whether it is plain, and whether it had new names.
+    Returns whether it is taken, and whether it had new names.
     """
     event, used = events[0], tables.used
     known = used[NAMES]
@@ -141,21 +141,21 @@ def scan_alone(
     block_builder.start_event(event, tables)
     event.max_share = 0.0
     event.generation = event.whole = event.excluded = event.spec_size = 0
-    plain = _read_request(text, events, rows, 0, tables)
+    taken = _read_request(text, events, rows, 0, tables)
     # The next request may lie at the same place, so no name may stay marked as seen there.
-    for name in tables.names[: 0 if plain else used[NAMES]]:
+    for name in tables.names[: 0 if taken else used[NAMES]]:
         name.seen = -1
     for amount in tables.amounts[: used[AMOUNTS]]:
         tables.names[amount.name].seen = -1
     for offer in tables.offers[: used[OFFERS]]:
         tables.names[max(offer.label, 0)].seen = -1
-    return plain, used[NAMES] > known
+    return taken, used[NAMES] > known
 
 
 @compiled
 def _read_name(text: Array, at: int, end: int, tables: Tables) -> tuple[int, int]:
     """A string, and its index among the names."""
-    after, digest = tokens.plain_string(text, at, end)
+    after, digest = tokens.unescaped_string(text, at, end)
     index = (
         block_builder.intern(text, at + 1, after - at - 2, digest, tables) if after < FAIL else -1
     )
@@ -166,7 +166,7 @@ def _read_name(text: Array, at: int, end: int, tables: Tables) -> tuple[int, int
 def _read_label(text: Array, at: int, end: int) -> tuple[int, int, int, int]:
     """A key or id, in quotes or as a whole number: the position after it, its span and its hash."""
     if peek(text, at, end) == tokens.QUOTE:
-        after, digest = tokens.plain_string(text, at, end)
+        after, digest = tokens.unescaped_string(text, at, end)
         return after, at + 1, after - at - 2, digest
     after, _ = tokens.whole(text, at, end)
     digest = 0
@@ -276,7 +276,7 @@ def _read_time(text: Array, at: int, end: int, row: Any) -> int:
     """Note where a time is. It is read later, with all the others."""
     row.time_start = at
     if peek(text, at, end) == tokens.QUOTE:
-        at, row.time_count = tokens.plain_string(text, at, end)[0], np.nan
+        at, row.time_count = tokens.unescaped_string(text, at, end)[0], np.nan
     else:
         at, row.time_count = tokens.number(text, at, end)
     row.time_end = at
@@ -294,7 +294,7 @@ def _put_demand_first(tables: Tables, first: int, load: int) -> bool:
 
 @compiled
 def _read_request(text: Array, events: Array, rows: Array, i: int, tables: Tables) -> bool:
-    """Fill in event `i` from its payload. Returns whether the record is plain."""
+    """Fill in event `i` from its payload. Returns whether the record is taken."""
     event, row = events[i], rows[i]
     end = event.payload_at + event.payload_size
     at, more = tokens.enter(text, event.payload_at, end, OPEN_OBJECT)
@@ -357,22 +357,22 @@ def _read_request(text: Array, events: Array, rows: Array, i: int, tables: Table
     if forms == 1 << _LOAD | 1 << _DEMAND and _put_demand_first(tables, event.first, load):
         forms = 1 << _DEMAND
     one_form = forms != 0 and forms & (forms - 1) == 0
-    plain = tokens.skip_space(text, at, end) == end and one_form
+    taken = tokens.skip_space(text, at, end) == end and one_form
     event.form = DEMAND if forms == 1 << _DEMAND else RELEASE if forms == 1 << _RELEASE else LISTED
-    if plain and exclude_at:
+    if taken and exclude_at:
         listed = tables.used[OFFERS]
-        plain = _read_names(text, exclude_at, end, tables) < FAIL
+        taken = _read_names(text, exclude_at, end, tables) < FAIL
         event.excluded = tables.used[OFFERS] - listed
     # What a release has earned, and what a request will have used, are left to the validator.
     if event.form == RELEASE:
-        plain = plain and not seen >> _EARNED & 1
+        taken = taken and not seen >> _EARNED & 1
     elif used_at and seen >> _DURATION & 1:
-        plain = False
-    if plain and event.form == RELEASE:
-        plain = event.excluded == 0 and not (
+        taken = False
+    if taken and event.form == RELEASE:
+        taken = event.excluded == 0 and not (
             used_at > 0 and _read_used(text, used_at, end, tables) >= FAIL
         )
     event.end = block_builder.share_value(tables, event.first, value)
     if seen >> _FIELD_COUNT:
         event.payload_size = 0
-    return bool(plain)
+    return bool(taken)

@@ -64,7 +64,7 @@ def mix(digest: int, byte: int) -> int:
 
 
 @compiled
-def plain_string(text: Array, at: int, end: int) -> tuple[int, int]:
+def unescaped_string(text: Array, at: int, end: int) -> tuple[int, int]:
     """A short string with no escapes. Also returns a hash of it."""
     if peek(text, at, end) != QUOTE:
         return FAIL, 0

@@ -8,7 +8,7 @@ import numpy as np
 
 from shadowprice.config.checked import Config
 from shadowprice.config.columns import Columns
-from shadowprice.config.encodings import STRAY
+from shadowprice.config.encodings import UNDECODED
 from shadowprice.config.notices import warn
 from shadowprice.core.jit import Array
 from shadowprice.errors import ConfigError, RequestError
@@ -19,7 +19,7 @@ from shadowprice.formats.columns.events import Events
 from shadowprice.formats.columns.headers import find_columns
 from shadowprice.formats.columns.keeping import as_kept
 from shadowprice.formats.columns.recipe import Recipe
-from shadowprice.formats.columns.twins import plain_numbers
+from shadowprice.formats.columns.twins import bare_numbers
 from shadowprice.formats.packing import Batch
 from shadowprice.formats.partitions import Partition, lacking
 from shadowprice.formats.reading import Reading
@@ -49,7 +49,7 @@ def table_mapper(
             warn(f"[input] {name} has no effect on a table, since [columns] names no time")
     added = lacking(partition, table.header)
     header = [
-        STRAY.sub("\ufffd", own) or f"#{i}" for i, own in enumerate([*table.header, *added], 1)
+        UNDECODED.sub("\ufffd", own) or f"#{i}" for i, own in enumerate([*table.header, *added], 1)
     ]
     places = find_columns(columns.needed(), [*table.header, *added], source)
     keep = find_columns(config.keep, [*table.header, *added], source, "output.keep")
@@ -124,7 +124,7 @@ def _checked(source: str, columns: Columns | None) -> Columns:
 def _amounts(rows: Rows, summed: list[tuple[How, int]]) -> Array:
     for how, place in summed:
         if not isinstance(column := rows.columns[place], list):
-            return plain_numbers(how, column)
+            return bare_numbers(how, column)
     return np.zeros(len(rows.lines))
 
 

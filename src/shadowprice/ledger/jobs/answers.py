@@ -14,7 +14,7 @@ from shadowprice.core.jit import Array, compiled, kernel, typed_once
 from shadowprice.core.menu import GANG, NO_TIME
 from shadowprice.core.outcomes import OUTCOME
 from shadowprice.ledger.jobs.store import Jobs
-from shadowprice.ledger.jobs.table import RUNNING, Table, loads_at
+from shadowprice.ledger.jobs.table import RUNNING, JobTable, loads_at
 from shadowprice.records.block import Block
 from shadowprice.records.decisions import Shares
 
@@ -56,7 +56,7 @@ def note_answers(
     typed_once(_note_answers)(jobs.table, jobs.memory, tables, first, end, digests, outcomes)
 
 
-def first_answer(table: Table, row: int, request: Block, catalog: Catalog) -> Answer | None:
+def first_answer(table: JobTable, row: int, request: Block, catalog: Catalog) -> Answer | None:
     """That of the job in this row. None if `request` asks for something else."""
     job, digests = table.jobs[row], digests_of(request, catalog)
     text = np.frombuffer(request.text, np.uint8)
@@ -70,7 +70,7 @@ def first_answer(table: Table, row: int, request: Block, catalog: Catalog) -> An
     outcome = np.zeros(1, OUTCOME)
     outcome[["runner_up", "binding", "retry_at"]] = 1, -1, NO_TIME
     is_gang = request.events["whole"][0] == GANG
-    is_part = catalog.layout.welfare and not is_gang
+    is_part = catalog.topology.welfare and not is_gang
     outcome["fraction"] = min(sum(taken.values()), 1.0) if is_part else 1.0
     outcome[["price", "runner_up_price"]] = job["price"], job["runner_up_price"]
     shares = {names.get(one, f"#{-1 - one}"): share for one, share in taken.items()}
@@ -80,7 +80,7 @@ def first_answer(table: Table, row: int, request: Block, catalog: Catalog) -> An
 
 @kernel
 def _note_answers(
-    table: Table,
+    table: JobTable,
     memory: Array,
     tables: _Tables,
     first: int,

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from shadowprice.core.cost_table import CostTable
-from shadowprice.core.feasible import Layout
+from shadowprice.core.feasible import Topology
 from shadowprice.core.jit import Array, compiled, kernel
 from shadowprice.core.menu import (
     BOOKED,
@@ -21,14 +21,14 @@ from shadowprice.ledger.accounts import books as accounts
 from shadowprice.ledger.accounts.books import Books
 from shadowprice.ledger.accounts.plan import BY_EPOCH, NO_ACCOUNT
 from shadowprice.ledger.jobs import sums
-from shadowprice.ledger.jobs.table import EARLY, RUNNING, Table, loads_at
+from shadowprice.ledger.jobs.table import EARLY, RUNNING, JobTable, loads_at
 
 
 class Loads(NamedTuple):
     """All that a job's load is put on."""
 
     costs: CostTable
-    layout: Layout
+    topology: Topology
     state: State
     books: Books
     # The exact load that jobs hold on each term (see `sums`).
@@ -46,7 +46,7 @@ def hold(loads: Loads, own: Array, sign: float) -> None:
     for load in own:
         k = load.resource
         if 0 <= k < loads.costs.resources:
-            _add(loads.layout, loads.limbs, k, load.amount, sign)
+            _add(loads.topology, loads.limbs, k, load.amount, sign)
             if loads.books.terms[k].reserves:
                 accounts.report(loads.books, k, load.start, load.end, sign * load.amount)
 
@@ -64,7 +64,7 @@ def spend(loads: Loads, own: Array, serial: int, sign: float) -> None:
 
 
 @compiled
-def let_go(loads: Loads, table: Table, row: int, sign: float) -> None:
+def let_go(loads: Loads, table: JobTable, row: int, sign: float) -> None:
     """A job is over: what it has used replaces what it held. A `sign` of -1 undoes that."""
     own = table.loads[loads_at(table, row)]
     hold(loads, own, -sign)
@@ -83,17 +83,17 @@ def sync(loads: Loads, own: Array) -> None:
 
 
 @compiled
-def _add(layout: Layout, limbs: Array, k: int, amount: float, sign: float) -> None:
+def _add(topology: Topology, limbs: Array, k: int, amount: float, sign: float) -> None:
     sums.add(limbs, k, amount, sign)
-    for link in layout.links[layout.first_link[k] : layout.first_link[k + 1]]:
+    for link in topology.links[topology.first_link[k] : topology.first_link[k + 1]]:
         sums.add(limbs, link.term, link.coefficient * amount, sign)
 
 
 @compiled
 def _add_held(loads: Loads, row: int, k: int, amount: float) -> None:
     held = loads.state.held
-    layout = loads.layout
-    links = layout.links[layout.first_link[k] : layout.first_link[k + 1]]
+    topology = loads.topology
+    links = topology.links[topology.first_link[k] : topology.first_link[k + 1]]
     held[row, k] = max(held[row, k] + amount, 0.0)
     for link in links:
         held[row, link.term] = max(held[row, link.term] + link.coefficient * amount, 0.0)
@@ -103,8 +103,8 @@ def _add_held(loads: Loads, row: int, k: int, amount: float) -> None:
 def _sync(loads: Loads, k: int) -> None:
     """Set the loads of resource k, and of the terms that it is in, from the exact sums."""
     rows = loads.state.rows
-    layout = loads.layout
-    links = layout.links[layout.first_link[k] : layout.first_link[k + 1]]
+    topology = loads.topology
+    links = topology.links[topology.first_link[k] : topology.first_link[k + 1]]
     before = rows[LOAD_ROW, k]
     _set_load(loads, k)
     if before and rows[LOAD_ROW, k] != before:
@@ -155,17 +155,17 @@ def shrink_head_starts(loads: Loads, ramps: Array) -> None:
 
 
 @kernel
-def sum_jobs(layout: Layout, table: Table, limbs: Array) -> None:
+def sum_jobs(topology: Topology, table: JobTable, limbs: Array) -> None:
     """Add what the jobs hold to sums that are 0."""
     for row in range(table.used[0].jobs):
         if table.jobs[row].state == RUNNING and not table.jobs[row].lapsed:
             for load in table.loads[loads_at(table, row)]:
-                if load.resource < len(layout.machines):
-                    _add(layout, limbs, load.resource, load.amount, 1.0)
+                if load.resource < len(topology.machines):
+                    _add(topology, limbs, load.resource, load.amount, 1.0)
 
 
 @kernel
-def post_running(books: Books, table: Table, held: Array, used: Array) -> None:
+def post_running(books: Books, table: JobTable, held: Array, used: Array) -> None:
     """Post what running jobs hold, and what they will have used, times a factor by resource."""
     for row in range(table.used[0].jobs):
         if table.jobs[row].state == RUNNING and not table.jobs[row].lapsed:
@@ -177,7 +177,7 @@ def post_running(books: Books, table: Table, held: Array, used: Array) -> None:
 
 
 @kernel
-def spend_early(loads: Loads, table: Table) -> None:
+def spend_early(loads: Loads, table: JobTable) -> None:
     """Count what the early releases have used."""
     for row in range(table.used[0].jobs):
         if table.jobs[row].state == EARLY:

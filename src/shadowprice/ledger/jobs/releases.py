@@ -7,7 +7,7 @@ job may have been forgotten. It is remembered too, since its request may still b
 import math
 from typing import NamedTuple
 
-from shadowprice.core.feasible import Layout
+from shadowprice.core.feasible import Topology
 from shadowprice.core.fields import Record
 from shadowprice.core.hashing import digest_of
 from shadowprice.core.jit import Array, compiled
@@ -17,7 +17,7 @@ from shadowprice.ledger.clock import SKEW
 from shadowprice.ledger.jobs import table as tables
 from shadowprice.ledger.jobs.loads import spend, sync
 from shadowprice.ledger.jobs.running import Running, end, is_unconfirmed
-from shadowprice.ledger.jobs.table import DECLINED, EARLY, ENDED, GONE, RUNNING, Table, loads_at
+from shadowprice.ledger.jobs.table import DECLINED, EARLY, ENDED, GONE, RUNNING, JobTable, loads_at
 
 # An early release waits for a request that is within ten minutes of it, or with no times, for so
 # many requests.
@@ -66,7 +66,7 @@ def release(running: Running, job_id: Array, time: int, report: Report) -> None:
 
 
 @compiled
-def _is_before(table: Table, memory: Record, row: int, time: int) -> bool:
+def _is_before(table: JobTable, memory: Record, row: int, time: int) -> bool:
     """Whether a release of this time is for an earlier job of the row's id.
 
     One that is only a little earlier than the row may come from a slower clock, and a row that is
@@ -149,7 +149,7 @@ def note_used(running: Running, row: int, report: Report) -> None:
 
 
 @compiled
-def _clear_used(table: Table, row: int) -> None:
+def _clear_used(table: JobTable, row: int) -> None:
     table.jobs[row].reported = 1
     for load in table.loads[loads_at(table, row)]:
         load.used = 0.0
@@ -158,20 +158,20 @@ def _clear_used(table: Table, row: int) -> None:
 @compiled
 def _add_used(running: Running, row: int, resource: int, dimension: int, amount: float) -> None:
     """An amount of a dimension is shared among the job's machines as its load was."""
-    layout, table = running.loads.layout, running.table
+    topology, table = running.loads.topology, running.table
     if resource < 0 <= dimension and table.jobs[row].state == EARLY:
         resource = -1 - dimension
     elif resource < 0 <= dimension:
         held, machine = 0.0, -1
         for load in table.loads[loads_at(table, row)]:
-            machine = max(machine, _machine_of(layout, load.resource))
-            held += load.amount if _is_of(layout, load.resource, dimension) else 0.0
+            machine = max(machine, _machine_of(topology, load.resource))
+            held += load.amount if _is_of(topology, load.resource, dimension) else 0.0
         for load in table.loads[loads_at(table, row)]:
-            if held > 0 and _is_of(layout, load.resource, dimension):
+            if held > 0 and _is_of(topology, load.resource, dimension):
                 load.used += amount * (load.amount / held)
-        if held > 0 or machine < 0 or layout.grid[machine, dimension] < 0:
+        if held > 0 or machine < 0 or topology.grid[machine, dimension] < 0:
             return
-        resource = layout.grid[machine, dimension]
+        resource = topology.grid[machine, dimension]
     elif resource < 0:
         return
     for load in table.loads[loads_at(table, row)]:
@@ -184,18 +184,18 @@ def _add_used(running: Running, row: int, resource: int, dimension: int, amount:
 
 
 @compiled
-def _machine_of(layout: Layout, k: int) -> int:
-    return int(layout.machines[k]) if 0 <= k < len(layout.machines) else -1
+def _machine_of(topology: Topology, k: int) -> int:
+    return int(topology.machines[k]) if 0 <= k < len(topology.machines) else -1
 
 
 @compiled
-def _is_of(layout: Layout, k: int, dimension: int) -> bool:
-    machine = _machine_of(layout, k)
-    return bool(machine >= 0 and layout.grid[machine, dimension] == k)
+def _is_of(topology: Topology, k: int, dimension: int) -> bool:
+    machine = _machine_of(topology, k)
+    return bool(machine >= 0 and topology.grid[machine, dimension] == k)
 
 
 @compiled
-def knows_periods(books: Books, table: Table, row: int, report: Report) -> bool:
+def knows_periods(books: Books, table: JobTable, row: int, report: Report) -> bool:
     """Whether the report can be settled on this row with the periods that are at hand."""
     if row < 0 or table.jobs[row].time == NO_TIME:
         return True

@@ -17,7 +17,7 @@ from shadowprice.ledger.accounts.books import span_at
 from shadowprice.ledger.jobs import table as tables
 from shadowprice.ledger.jobs.loads import Loads, hold, let_go, shrink_head_starts, spend, sync
 from shadowprice.ledger.jobs.memory import UNCONFIRMED, count_end, count_time
-from shadowprice.ledger.jobs.table import DECLINED, ENDED, RUNNING, Table, loads_at
+from shadowprice.ledger.jobs.table import DECLINED, ENDED, RUNNING, JobTable, loads_at
 
 # In seconds. A job that lasts longer has no deadline.
 _LONGEST = 1e12
@@ -27,7 +27,7 @@ class Running(NamedTuple):
     """All that kernels need to start and end one key's jobs."""
 
     loads: Loads
-    table: Table
+    table: JobTable
     memory: Array
     # The resources whose head starts are running out.
     ramps: Array
@@ -104,7 +104,7 @@ def end(running: Running, row: int, time: int, released: bool) -> None:
 
 
 @compiled
-def turn_to_present(loads: Loads, table: Table) -> None:
+def turn_to_present(loads: Loads, table: JobTable) -> None:
     """Have just those jobs hold load whose time is not up for the event in hand."""
     present = clocks.present(loads.books.clock[0])
     while True:

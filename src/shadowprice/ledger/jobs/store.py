@@ -82,7 +82,7 @@ class Jobs:
             terms = len(engine.cost.terms) if engine.model.expire else 0
             self._limbs = np.zeros((terms, sums.LIMBS))
             if len(self):
-                typed_once(sum_jobs)(engine.catalog.layout, self.table, self._limbs)
+                typed_once(sum_jobs)(engine.catalog.topology, self.table, self._limbs)
         return self._limbs
 
     def twin(self, engine: Engine) -> "Jobs":

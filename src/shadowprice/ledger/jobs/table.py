@@ -55,7 +55,7 @@ _USED = np.dtype(
 )
 
 
-class Table(NamedTuple):
+class JobTable(NamedTuple):
     jobs: Array
     # The bytes of the jobs' ids, and their loads.
     ids: Array
@@ -104,7 +104,7 @@ def _spans(firsts: Array, counts: Array) -> Array:
     return found + np.arange(len(found))
 
 
-def pack(table: Table, rows: Array) -> Packed:
+def pack(table: JobTable, rows: Array) -> Packed:
     id_bytes, loads = typed_once(_measure)(table, rows)
     packed = Packed(
         np.empty(len(rows), STORED_JOB), np.empty(id_bytes, np.uint8), np.empty(loads, JOB_LOAD)
@@ -114,7 +114,7 @@ def pack(table: Table, rows: Array) -> Packed:
 
 
 @kernel
-def _measure(table: Table, rows: Array) -> tuple[int, int]:
+def _measure(table: JobTable, rows: Array) -> tuple[int, int]:
     id_bytes = loads = 0
     for row in rows:
         id_bytes += max(table.jobs[row].id_size, 0)
@@ -123,7 +123,9 @@ def _measure(table: Table, rows: Array) -> tuple[int, int]:
 
 
 @kernel
-def _pack(table: Table, rows: Array, job_bytes: Array, packed: Packed, stored_bytes: Array) -> None:
+def _pack(
+    table: JobTable, rows: Array, job_bytes: Array, packed: Packed, stored_bytes: Array
+) -> None:
     id_at = load_at = 0
     for i in range(len(rows)):
         job = table.jobs[rows[i]]
@@ -138,7 +140,7 @@ def _pack(table: Table, rows: Array, job_bytes: Array, packed: Packed, stored_by
 
 
 @kernel
-def take_changed(table: Table, first_unsaved: int) -> int:
+def take_changed(table: JobTable, first_unsaved: int) -> int:
     """Returns how many rows, now at the start of `changed`, the journal must get."""
     count = 0
     for row in table.changed[: table.used[0].changed]:
@@ -151,10 +153,12 @@ def take_changed(table: Table, first_unsaved: int) -> int:
     return count
 
 
-def unpack(packed: Packed, present: int, jobs: int = 0, id_bytes: int = 0, loads: int = 0) -> Table:
+def unpack(
+    packed: Packed, present: int, jobs: int = 0, id_bytes: int = 0, loads: int = 0
+) -> JobTable:
     """A table of these jobs as of `present`, with room for as many again, and for so much more."""
     rows = 2 * len(packed.jobs) + jobs
-    table = Table(
+    table = JobTable(
         jobs=np.empty(rows, _JOB),
         ids=np.empty(2 * len(packed.ids) + id_bytes, np.uint8),
         loads=np.empty(2 * len(packed.loads) + loads, JOB_LOAD),
@@ -175,7 +179,7 @@ def unpack(packed: Packed, present: int, jobs: int = 0, id_bytes: int = 0, loads
 
 
 @kernel
-def _index(table: Table, count: int) -> None:
+def _index(table: JobTable, count: int) -> None:
     for row in range(count):
         job = table.jobs[row]
         _place(table, row)
@@ -186,7 +190,7 @@ def _index(table: Table, count: int) -> None:
 
 
 @kernel
-def turn_to(table: Table, present: int) -> None:
+def turn_to(table: JobTable, present: int) -> None:
     """Mark the jobs that have lapsed by then, and no others. No load is touched."""
     while revive_next(table, present) >= 0:
         pass
@@ -203,7 +207,7 @@ def is_remembered(job: Any, memory: Any) -> Any:
 
 
 @compiled
-def has_room(table: Table, id_bytes: int, loads: int) -> bool:
+def has_room(table: JobTable, id_bytes: int, loads: int) -> bool:
     """For an event with so many loads, and for those of a job that it settles.
 
     It takes a table in a kernel, or in Python.
@@ -216,7 +220,7 @@ def has_room(table: Table, id_bytes: int, loads: int) -> bool:
 
 
 @compiled
-def expect(table: Table, digest: int) -> None:
+def expect(table: JobTable, digest: int) -> None:
     """Fetch what the next event will need: the slot for its id, and the jobs that are due soon."""
     prefetch(table.slots, digest & (len(table.slots) - 1))
     for due in table.heap[: min(table.used[0].heap, 1 + _BRANCHES)]:
@@ -225,14 +229,14 @@ def expect(table: Table, digest: int) -> None:
 
 
 @compiled
-def find(table: Table, memory: Record, job_id: Array, digest: int) -> int:
+def find(table: JobTable, memory: Record, job_id: Array, digest: int) -> int:
     """The latest row that has this id, or -1 if none is remembered."""
     row: int = table.slots[_slot_of(table, job_id, digest)] - 1
     return row if row >= 0 and is_remembered(table.jobs[row], memory) else -1
 
 
 @compiled
-def find_number(table: Table, memory: Record, number: int) -> int:
+def find_number(table: JobTable, memory: Record, number: int) -> int:
     """The row that has this number, or -1 if it is not remembered."""
     low, high = 0, table.used[0].jobs if number >= 0 else 0
     while low < high:
@@ -247,7 +251,7 @@ def find_number(table: Table, memory: Record, number: int) -> int:
 
 
 @compiled
-def _slot_of(table: Table, job_id: Array, digest: int) -> int:
+def _slot_of(table: JobTable, job_id: Array, digest: int) -> int:
     """The slot of the latest job that had this id, or else an empty one."""
     mask = len(table.slots) - 1
     slot = digest & mask
@@ -264,7 +268,7 @@ def _slot_of(table: Table, job_id: Array, digest: int) -> int:
 
 
 @compiled
-def add_row(table: Table, memory: Record, time: int, job_id: Array, digest: int) -> int:
+def add_row(table: JobTable, memory: Record, time: int, job_id: Array, digest: int) -> int:
     """A row with no loads, which is GONE until it is given another state."""
     row: int = table.used[0].jobs
     job = table.jobs[row]
@@ -282,7 +286,7 @@ def add_row(table: Table, memory: Record, time: int, job_id: Array, digest: int)
 
 
 @compiled
-def _place(table: Table, row: int) -> None:
+def _place(table: JobTable, row: int) -> None:
     """Take in the next row, whose id is next in `ids`."""
     used, job = table.used[0], table.jobs[row]
     job.id_at, job.loads_at, job.lapsed, job.changed = used.ids, used.loads, 0, 0
@@ -293,7 +297,7 @@ def _place(table: Table, row: int) -> None:
 
 
 @compiled
-def touch(table: Table, row: int) -> None:
+def touch(table: JobTable, row: int) -> None:
     if not table.jobs[row].changed:
         table.jobs[row].changed = 1
         table.changed[table.used[0].changed] = row
@@ -301,13 +305,13 @@ def touch(table: Table, row: int) -> None:
 
 
 @compiled
-def loads_at(table: Table, row: int) -> slice:
+def loads_at(table: JobTable, row: int) -> slice:
     job = table.jobs[row]
     return slice(job.loads_at, job.loads_at + job.load_count)
 
 
 @compiled
-def add_load(table: Table, row: int, resource: int, span: tuple[int, int]) -> Record:
+def add_load(table: JobTable, row: int, resource: int, span: tuple[int, int]) -> Record:
     """A new load of the row's, with no amounts. The others move if there is no room beside them."""
     used, job = table.used[0], table.jobs[row]
     if job.loads_at + job.load_count != used.loads:
@@ -326,7 +330,7 @@ def add_load(table: Table, row: int, resource: int, span: tuple[int, int]) -> Re
 
 
 @compiled
-def set_running(table: Table, row: int) -> None:
+def set_running(table: JobTable, row: int) -> None:
     table.jobs[row].state = RUNNING
     table.used[0].running += 1
     if table.jobs[row].deadline < NEVER:
@@ -334,7 +338,7 @@ def set_running(table: Table, row: int) -> None:
 
 
 @compiled
-def close(table: Table, memory: Record, row: int, state: int, time: int) -> None:
+def close(table: JobTable, memory: Record, row: int, state: int, time: int) -> None:
     """The job has ENDED, or was DECLINED. It is remembered only if a release can name it."""
     used, job = table.used[0], table.jobs[row]
     used.running -= job.state == RUNNING
@@ -346,7 +350,7 @@ def close(table: Table, memory: Record, row: int, state: int, time: int) -> None
 
 
 @compiled
-def lapse_next(table: Table, present: int) -> int:
+def lapse_next(table: JobTable, present: int) -> int:
     """Mark the first running job that is due by `present`. Returns its row, or -1."""
     row = _pop_due(table, present)
     if row >= 0:
@@ -358,7 +362,7 @@ def lapse_next(table: Table, present: int) -> int:
 
 
 @compiled
-def revive_next(table: Table, present: int) -> int:
+def revive_next(table: JobTable, present: int) -> int:
     """The reverse of `lapse_next`, for a job that is not due by `present` after all."""
     used = table.used[0]
     while used.first_lapsed < used.end_lapsed:
@@ -375,7 +379,7 @@ def revive_next(table: Table, present: int) -> int:
 
 
 @compiled
-def take_lapsed(table: Table, agreed: int) -> int:
+def take_lapsed(table: JobTable, agreed: int) -> int:
     """The row of the first lapsed job, if it was due by `agreed`; else -1. It must be closed."""
     used = table.used[0]
     while used.first_lapsed < used.end_lapsed:
@@ -389,7 +393,7 @@ def take_lapsed(table: Table, agreed: int) -> int:
 
 
 @compiled
-def _push(table: Table, row: int) -> None:
+def _push(table: JobTable, row: int) -> None:
     heap, place, deadline = table.heap, table.used[0].heap, table.jobs[row].deadline
     while place:
         parent = (place - 1) // _BRANCHES
@@ -402,7 +406,7 @@ def _push(table: Table, row: int) -> None:
 
 
 @compiled
-def _pop_due(table: Table, now: int) -> int:
+def _pop_due(table: JobTable, now: int) -> int:
     """The row of the running job that is due first, if one is due by `now`; else -1."""
     heap, used = table.heap, table.used[0]
     while used.heap and heap[0].deadline <= now:

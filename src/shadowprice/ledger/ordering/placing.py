@@ -6,7 +6,7 @@ from shadowprice.core.menu import NO_TIME
 from shadowprice.ledger.ordering.counts import Count
 from shadowprice.ledger.ordering.marks import OPENING, Marks
 
-# A later count that has had so many events is a producer's new run, and no stray use of a seq. A
+# A later count that has had so many events is a producer's new run, and no lone reuse of a seq. A
 # producer that starts again gets that far on the marks that are kept of its old run's opening.
 _A_RUN = OPENING // 4
 # In place of `skipped`: sorting has found that a log has an earlier, different event with this seq.

@@ -30,7 +30,7 @@ def fill_state(engine: Engine, state: State, rows: Array, counts: Array, proof: 
 
 def _fill_proof(proof: Array, state: State) -> None:
     if not state.welfare:
-        # Balance had no tolls then.
+        # Balance had no thresholds then.
         state.proof[: len(proof)] = proof
         return
     totals_of(state).unsplit = totals_of(state).all_value

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.live import Live
 
 from shadowprice.monitor.counting.tally import Tally
-from shadowprice.monitor.display import plain
+from shadowprice.monitor.display import piped
 from shadowprice.monitor.display.view import picture
 
 _REDRAW_SECONDS = 0.5
@@ -61,7 +61,7 @@ class Pipe:
 
     def _report(self, now: float, since: float) -> None:
         self._reported = now
-        sys.stdout.writelines(f"{line}\n" for line in plain.lines(self._tally, now, since))
+        sys.stdout.writelines(f"{line}\n" for line in piped.lines(self._tally, now, since))
         sys.stdout.flush()
 
 

@@ -22,7 +22,7 @@ from shadowprice.core.menu import (
 )
 from shadowprice.core.policies.adaptive import market as markets
 from shadowprice.core.policies.adaptive import offers
-from shadowprice.core.policies.adaptive.offers import Scale, Stakes
+from shadowprice.core.policies.adaptive.offers import Scale, Surpluses
 from shadowprice.core.policies.adaptive.state import levels_of, market_of
 from shadowprice.core.pricing import gradient
 
@@ -73,14 +73,14 @@ def note_bid(costs: CostTable, state: State, menu: Menu, r: int, stay: float) ->
                 prices[k] = market.price
                 paid += load.amount * (market.price + market.slope * load.amount / 2)
         option.share, option.price = option.value - fixed, fixed + paid
-    stakes = Stakes(0.0, math.inf, 0.0)
+    surpluses = Surpluses(0.0, math.inf, 0.0)
     best = offers.best_option(state, menu, r) if request.end - request.first > 1 else -1
     if best >= 0:
         surplus = offers.surplus_of(state, menu, best)
         tied = surplus - offers.tie_width(costs, state, menu, best) * abs(menu.options[best].value)
-        stakes = Stakes(surplus, tied, 0.0)
+        surpluses = Surpluses(surplus, tied, 0.0)
     scale = Scale(1 / (levels_of(state).money or 1.0), 1.0, stay)
-    offers.note(costs, state, menu, r, stakes, prices, scale)
+    offers.note(costs, state, menu, r, surpluses, prices, scale)
 
 
 @kernel

@@ -45,7 +45,7 @@ class Offer(NamedTuple):
     portion: float
 
 
-class Stakes(NamedTuple):
+class Surpluses(NamedTuple):
     """What a request's options are measured against."""
 
     # The surplus of the best option that fits, the least that is tied with it, and that of none.
@@ -87,7 +87,13 @@ def _fits(state: State, menu: Menu, r: int, j: int) -> bool:
 
 @compiled
 def note(
-    costs: CostTable, state: State, menu: Menu, r: int, stakes: Stakes, prices: Array, scale: Scale
+    costs: CostTable,
+    state: State,
+    menu: Menu,
+    r: int,
+    surpluses: Surpluses,
+    prices: Array,
+    scale: Scale,
 ) -> None:
     """An option would pay its worth, less the surplus of its best rival.
 
@@ -96,17 +102,17 @@ def note(
     A term that they all name, such as a quota, is wanted only once, and has no rival.
     """
     request = menu.requests[r]
-    outside, all_room, lead = stakes.declining, 0.0, int(np.int64(request.first))
+    outside, all_room, lead = surpluses.declining, 0.0, int(np.int64(request.first))
     for j in range(request.first, request.end):
         lead = j if _is_better(state, menu, r, j, lead) else lead
-        room = _pooled_room(costs, state, menu, r, j, stakes)
+        room = _pooled_room(costs, state, menu, r, j, surpluses)
         all_room += room
         if not room and _fits(state, menu, r, j):
             outside = max(outside, surplus_of(state, menu, j))
     for j in range(request.first, request.end):
-        rival, portion, room = max(stakes.best, stakes.declining), 1.0, 0.0
+        rival, portion, room = max(surpluses.best, surpluses.declining), 1.0, 0.0
         if all_room:
-            room = _pooled_room(costs, state, menu, r, j, stakes)
+            room = _pooled_room(costs, state, menu, r, j, surpluses)
             rival, portion = (outside, room / all_room) if room else (rival, portion)
         if state.steady and not (all_room and room):
             # A job that will run elsewhere is not lost when this machine fills.
@@ -114,7 +120,7 @@ def note(
         worth = menu.options[j].share
         own, common = (
             Offer(worth - rival, portion),
-            Offer(worth - stakes.declining, 1.0 * (j == lead)),
+            Offer(worth - surpluses.declining, 1.0 * (j == lead)),
         )
         _share_out(costs, state, menu, r, j, own, common, prices, scale)
 
@@ -144,13 +150,13 @@ def _is_common(menu: Menu, r: int, k: int) -> bool:
 
 @compiled
 def _pooled_room(
-    costs: CostTable, state: State, menu: Menu, r: int, j: int, stakes: Stakes
+    costs: CostTable, state: State, menu: Menu, r: int, j: int, surpluses: Surpluses
 ) -> float:
     """How many times option j fits, if it is tied and has a market; else 0.
 
     A term that has a cost and no limit counts by the load that it will have.
     """
-    if not (surplus_of(state, menu, j) >= stakes.tied and _fits(state, menu, r, j)):
+    if not (surplus_of(state, menu, j) >= surpluses.tied and _fits(state, menu, r, j)):
         return 0.0
     times = math.inf
     for load in menu.loads[menu.options[j].first : menu.options[j].end]:

@@ -15,7 +15,7 @@ from shadowprice.core.jit import compiled
 from shadowprice.core.menu import PREMIUM, RISE, Menu, State
 from shadowprice.core.policies.adaptive import market as markets
 from shadowprice.core.policies.adaptive import offers
-from shadowprice.core.policies.adaptive.offers import Scale, Stakes
+from shadowprice.core.policies.adaptive.offers import Scale, Surpluses
 from shadowprice.core.policies.adaptive.state import market_of, tally_of
 from shadowprice.core.pricing import payment, premium
 
@@ -71,10 +71,10 @@ def note_job(costs: CostTable, state: State, menu: Menu, r: int, scale: Scale) -
     if dearest < math.inf:
         stats.dearest = max(stats.dearest, scale.factor * raised(dearest, scale.power))
     declining = -_premium(_DECLINING * stats.dearest, scale)
-    stakes = Stakes(declining, math.inf, declining)
+    surpluses = Surpluses(declining, math.inf, declining)
     best = offers.best_option(state, menu, r)
     if best >= 0:
         surplus = offers.surplus_of(state, menu, best)
         tied = surplus * raised(1 + offers.tie_width(costs, state, menu, best), 1 / scale.power)
-        stakes = Stakes(surplus, tied, declining)
-    offers.note(costs, state, menu, r, stakes, state.work[PREMIUM], scale)
+        surpluses = Surpluses(surplus, tied, declining)
+    offers.note(costs, state, menu, r, surpluses, state.work[PREMIUM], scale)

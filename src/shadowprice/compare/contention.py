@@ -15,7 +15,7 @@ from shadowprice.records.block import Block
 
 
 @dataclass(frozen=True)
-class Stakes:
+class Contention:
     """Of one key, or summed over several."""
 
     requests: int = 0
@@ -25,15 +25,17 @@ class Stakes:
     # options, and in welfare since load has a cost or meets a limit.
     open_keys: int = 0
 
-    def __add__(self, other: "Stakes") -> "Stakes":
-        return Stakes(
+    def __add__(self, other: "Contention") -> "Contention":
+        return Contention(
             self.requests + other.requests,
             self.declined + other.declined,
             self.open_keys + other.open_keys,
         )
 
 
-def stakes_of(key: str, rules: Rules, blocks: list[bytes], runs: Mapping[str, Run]) -> Stakes:
+def contention_of(
+    key: str, rules: Rules, blocks: list[bytes], runs: Mapping[str, Run]
+) -> Contention:
     run = min(runs.values(), key=lambda run: run.result.declined)
     if run.engines:
         # Its events change the resources, and may bring both options and limits.
@@ -42,7 +44,7 @@ def stakes_of(key: str, rules: Rules, blocks: list[bytes], runs: Mapping[str, Ru
         is_open = has_cost(rules.settings.model) or _meets_a_limit(key, rules, blocks, runs)
     else:
         is_open = any(_offers_a_choice(rules, Block.from_bytes(data)) for data in blocks)
-    return Stakes(run.result.decided, run.result.declined, int(is_open))
+    return Contention(run.result.decided, run.result.declined, int(is_open))
 
 
 def has_cost(model: Model) -> bool:
@@ -52,8 +54,8 @@ def has_cost(model: Model) -> bool:
 
 
 def _offers_a_choice(rules: Rules, block: Block) -> bool:
-    forms, (_, verdicts) = block.events["form"], validate(rules.engine.catalog, block)
-    several = (forms < ORACLE) & (verdicts["fault"] == FINE) & (verdicts["options"] > 1)
+    forms, (_, findings) = block.events["form"], validate(rules.engine.catalog, block)
+    several = (forms < ORACLE) & (findings["fault"] == FINE) & (findings["options"] > 1)
     return bool((several | (forms == ORACLE)).any())
 
 

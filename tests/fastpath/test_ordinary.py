@@ -1,4 +1,4 @@
-"""The ledger's loop, the small keys and the fast lane follow one definition of a plain request."""
+"""The ledger's loop, the small keys and the fast lane agree on what an ordinary request is."""
 
 from unittest import mock
 
@@ -7,7 +7,7 @@ import pytest
 
 from shadowprice.fastpath.small_keys import split_small_keys
 from shadowprice.formats.packing import Batch, group
-from shadowprice.ledger import plain
+from shadowprice.ledger import ordinary
 from shadowprice.ledger.fast_lane import prepare
 from shadowprice.ledger.menu_batch import menu_batches, validate
 from shadowprice.ledger.processor import EventProcessor
@@ -20,15 +20,15 @@ WAYS = ("definition", "ledger", "small keys", "fast lane")
 
 
 def ways_that_take(config, body):
-    """Which of WAYS treat an event as plain, when it follows two ordinary requests."""
+    """Which of WAYS treat an event as ordinary, when it follows two ordinary requests."""
     log = [{"key": "k", "seq": seq, **body} for seq, body in enumerate([FIRST, FIRST, body])]
     texts = list(map(line, log))
     _, keyed = group(Batch("log", range(3), texts, texts))
     stream = Stream(config).send(*log[:2])
     rules = stream.rules
 
-    _, verdicts = validate(rules.engine.catalog, keyed.block)
-    defined = plain.plain_requests(rules, keyed.block.events, verdicts)[2]
+    _, findings = validate(rules.engine.catalog, keyed.block)
+    defined = ordinary.ordinary_requests(rules, keyed.block.events, findings)[2]
     small, _ = split_small_keys(rules, keyed, np.ones(1, bool))
     ledger, decisions = stream.ledger(), []
     [last] = menu_batches(rules.engine.catalog, keyed.block[2:])
@@ -49,7 +49,7 @@ def ways_that_take(config, body):
         {"options": [{"load": {"a": 1}}, {"load": {"b": 1}}], "max_share": 0.5},
     ],
 )
-def test_all_take_a_plain_request(body):
+def test_all_take_an_ordinary_request(body):
     assert ways_that_take(fields(), body) == WAYS
 
 
@@ -75,8 +75,8 @@ def test_a_request_whose_time_matters_is_not_plain_and_yet_fast(more):
 
 
 def test_all_follow_a_change_to_the_definition(monkeypatch):
-    monkeypatch.setattr(plain, "is_plain_event", lambda events, _: events["seq"] < 2)
-    monkeypatch.setattr(plain, "has_plain_requests", lambda _: False)
+    monkeypatch.setattr(ordinary, "is_ordinary", lambda events, _: events["seq"] < 2)
+    monkeypatch.setattr(ordinary, "has_ordinary_requests", lambda _: False)
     assert ways_that_take(fields(), REQUEST) == ()
 
 
