@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 
 from shadowprice.compare.comparison import compare
+from shadowprice.compare.logs import Log
 from shadowprice.config.load import read_config
 from shadowprice.config.settings import FOR_LIMITS, POLICIES
 from shadowprice.formats.logs import read_log
@@ -51,7 +52,7 @@ def sweep(problem: str, requests: int, seeds: int) -> np.ndarray:
         scenario = Scenario(problem, requests, adversarial=share, placement=placement, seed=seed)
         texts = [msgspec.json.encode(request) for request in scenario.stream()]
         config = read_config(tomllib.loads(scenario.config()) | {"seed": seed})
-        found = compare(config, [Batch("simulated", range(len(texts)), texts, texts)])
+        found = compare(Log(config, [Batch("simulated", range(len(texts)), texts, texts)]))
         ratios.append([found.policies[name] / found.optimum for name in fitting(problem)])
     return np.reshape(ratios, (len(PLACEMENTS), len(SHARES), seeds, -1))
 

@@ -5,6 +5,7 @@ import numpy as np
 
 from benchmarks.experiment import table
 from shadowprice.compare.comparison import compare
+from shadowprice.compare.logs import Log
 from shadowprice.config.load import read_config
 from shadowprice.formats.packing import Batch
 from tests.support.markets import FAMILIES
@@ -15,7 +16,9 @@ SEEDS = range(3)
 
 def ratios(config: dict, log: list[dict]) -> list[float]:
     texts = list(map(msgspec.json.encode, log))
-    found = compare(read_config(config), [Batch("log", range(len(log)), texts, texts)], POLICIES)
+    found = compare(
+        Log(read_config(config), [Batch("log", range(len(log)), texts, texts)]), POLICIES
+    )
     return [found.policies[name] / found.optimum for name in POLICIES]
 
 

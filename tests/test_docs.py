@@ -27,8 +27,8 @@ JAVA_FLAGS = {
     "--max_bundle_time_mills",
     "--savepoint_path",
 }
-# Of Docker and gcloud.
-OTHER_FLAGS = {"--target", "--parameters"}
+# Of Docker, gcloud and a benchmark.
+OTHER_FLAGS = {"--target", "--parameters", "--traffic"}
 # Files that the manual names, and that a run writes.
 WRITTEN_FILES = {"result.json"}
 

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import shlex
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -11,6 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from deploy.local.stack import COMMAND, local_stack
+from deploy.local.waiting import wait_until
 from shadowprice.errors import ShadowpriceError
 from shadowprice.runners.java_process import LOOPBACK, free_ports
 
@@ -58,13 +60,19 @@ def _run(folder: Path, rate: str, monitor_flags: list[str]) -> int:
         [port] = free_ports(1)
         url = f"http://{LOOPBACK}:{port}/events"
         ask = ["curl", "-H", "Content-Type: application/json", "-d", _REQUEST, url]
-        print(f"Ask for a decision with:\n  {shlex.join(ask)}", flush=True)
-        with (
-            _child([*COMMAND, "serve", kafka, f"--listen={port}"]),
-            _child(traffic),
-            _child([*COMMAND, "monitor", kafka, *monitor_flags]) as monitor,
-        ):
-            return monitor.wait()
+        with _child([*COMMAND, "serve", kafka, f"--listen={port}"]), _child(traffic):
+            wait_until(lambda: _is_listening(port), "the server")
+            print(f"Ask for a decision with:\n  {shlex.join(ask)}", flush=True)
+            if sys.stdin.isatty() and sys.stdout.isatty():
+                print("The monitor takes the whole screen. Press Enter to open it.")
+                sys.stdin.readline()
+            with _child([*COMMAND, "monitor", kafka, *monitor_flags]) as monitor:
+                return monitor.wait()
+
+
+def _is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((LOOPBACK, port)) == 0
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ from shadowprice.cli import progress as showing
 from shadowprice.cli.reading import read_logs
 from shadowprice.cli.text import complain, say
 from shadowprice.compare.comparison import compare
+from shadowprice.compare.logs import Log
 from shadowprice.compare.progress import Progress
 from shadowprice.formats.lists import read_config
 from tests.cli.test_compare import jobs, write
@@ -56,7 +57,7 @@ def test_each_stage_runs_up_to_its_total(name, tmp_path, monkeypatch):
     config, progress = read_config("config.toml"), Progress()
     batches = list(read_logs([name], config, progress))
     assert progress.done == progress.total == (tmp_path / "log.jsonl").stat().st_size
-    compare(config, batches, ["greedy", "round-robin"], progress=progress)
+    compare(Log(config, batches), ["greedy", "round-robin"], progress=progress)
     assert progress.done == progress.total == 7 * 3
 
 

@@ -6,6 +6,7 @@ from datetime import datetime
 import pytest
 
 from shadowprice.compare.comparison import compare
+from shadowprice.compare.logs import Log
 from shadowprice.config.load import read_config
 from shadowprice.formats.logs import read_log
 from tests.support.budgets import at, bid, budget
@@ -18,7 +19,7 @@ BIDS = [bid(10, at(i // 4, hours=i % 4), value=i + 1) for i in range(8)]
 def compared(source, events):
     config = read_config(source)
     log = io.BytesIO(jsonl({"key": "k"} | event for event in events))
-    return compare(config, read_log("log", log, config), ["greedy"])
+    return compare(Log(config, read_log("log", log, config)), ["greedy"])
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import pytest
 
 from shadowprice.compare import epochs, verdict
 from shadowprice.compare.comparison import compare
+from shadowprice.compare.logs import Log
 from shadowprice.compare.runs import Score
 from shadowprice.config.load import read_config
 from shadowprice.config.settings import FOR_LIMITS, POLICIES
@@ -25,7 +26,7 @@ WELFARE = BALANCE | {"problem": "welfare"}
 def compared(source, log, policies=None, traced=0):
     config = read_config(source)
     data = log if isinstance(log, bytes) else jsonl(log)
-    return compare(config, read_log("log", io.BytesIO(data), config), policies, traced=traced)
+    return compare(Log(config, read_log("log", io.BytesIO(data), config)), policies, traced=traced)
 
 
 def job(size=1.0, key="k", **fields):

@@ -8,6 +8,7 @@ import pytest
 
 from shadowprice.compare import report
 from shadowprice.compare.comparison import compare
+from shadowprice.compare.logs import Log
 from shadowprice.config.load import read_config
 from shadowprice.errors import UsageError
 from shadowprice.formats.logs import read_log
@@ -29,7 +30,7 @@ def jobs(key, sizes=(1, 1)):
 def page(log):
     config = read_config(CONFIG)
     batches = read_log("log", io.BytesIO(jsonl(log)), config)
-    return report.render(compare(config, batches, ["round-robin", "greedy"]))
+    return report.render(compare(Log(config, batches), ["round-robin", "greedy"]))
 
 
 def test_the_worst_key_comes_first_and_the_last_are_folded_away():
@@ -68,7 +69,9 @@ def test_spend_is_plotted_for_every_limit_while_resources_come_and_go(count, plo
     log.insert(60, {"key": "k", "change": {"action": "add", "resource": "new"}})
     config = read_config(config | {"resources": resources})
     found = compare(
-        config, read_log("log", io.BytesIO(jsonl(log)), config), ["adaptive", "greedy"], traced=1
+        Log(config, read_log("log", io.BytesIO(jsonl(log)), config)),
+        ["adaptive", "greedy"],
+        traced=1,
     )
     assert report.render(found).count("<b>Spend against limits") == plots
 
@@ -82,7 +85,7 @@ def test_what_is_flat_is_not_plotted_and_no_huge_percentage_is_claimed():
     log = [{"key": "k", "value": value, "load": {"used": 1}} for value in cheap_then_dear]
     log = [*log * 4, *[{"key": "free", "value": 1, "load": {"used": 0.001}}] * 50]
     batches = read_log("log", io.BytesIO(jsonl(log)), config)
-    found = compare(config, batches, ["adaptive", "greedy"], traced=2)
+    found = compare(Log(config, batches), ["adaptive", "greedy"], traced=2)
     top, busy, free = report.render(found).split("<h2>Key ")
     assert "adaptive earns far more than greedy" in top
     assert not re.search(r"\d,\d{3}%|e\+\d+%", top + busy)

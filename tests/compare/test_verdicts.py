@@ -6,6 +6,7 @@ import random
 import pytest
 
 from shadowprice.compare import comparison
+from shadowprice.compare.logs import Log
 from shadowprice.config.load import read_config
 from shadowprice.formats.logs import read_log
 from tests.compare.test_comparison import compared
@@ -94,7 +95,7 @@ def test_an_optimum_that_will_not_fit_is_announced_first(monkeypatch, horizon, c
     config, progress, said = read_config(PAIR | {"horizon": horizon}), comparison.Progress(), []
     batches = read_log("log", io.BytesIO(jsonl([job(1)] * 10)), config)
     found = comparison.compare(
-        config, batches, progress=progress, warn=lambda _: said.append(progress.done)
+        Log(config, batches), progress=progress, warn=lambda _: said.append(progress.done)
     )
     assert (said, found.optimum is None) == ([0] * count, bool(count))
 

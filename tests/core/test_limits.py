@@ -12,6 +12,7 @@ import pytest
 
 from shadowprice import Allocator
 from shadowprice.compare.comparison import compare
+from shadowprice.compare.logs import Log
 from shadowprice.config.load import read_config
 from shadowprice.formats.packing import Batch
 from tests.support import markets
@@ -27,7 +28,9 @@ def tenths(count=1000):
 
 def compared(config, log, *policies):
     texts = list(map(line, log))
-    return compare(read_config(config), [Batch("log", range(len(log)), texts, texts)], policies)
+    return compare(
+        Log(read_config(config), [Batch("log", range(len(log)), texts, texts)]), policies
+    )
 
 
 def test_a_budget_lasts_the_epoch_and_its_price_is_what_one_more_unit_would_earn():

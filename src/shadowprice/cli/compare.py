@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     from shadowprice.cli.progress import showing_progress
     from shadowprice.compare import versus, worth
     from shadowprice.compare.as_json import as_json
-    from shadowprice.compare.comparison import policies_worth_running
+    from shadowprice.compare.comparison import compare, policies_worth_running
     from shadowprice.warming import compiling_policies
 
     config, others = load_config(args.config), [(path, load_config(path)) for path in args.versus]
@@ -68,8 +68,11 @@ def run(args: argparse.Namespace) -> int:
     try:
         with compiling_policies(config, policies) as cold, showing_progress(cold) as progress:
             history = _history(args, args.config, progress)
-            comparison = _compare(_read(args, config, progress), history, progress, traced)
-            variants = list(_variants(args, comparison.log, others, progress))
+            log = _read(args, config, progress)
+            comparison = compare(
+                log, traced=traced, history=history, progress=progress, warn=complain
+            )
+            variants = list(_variants(args, log, others, progress))
             limits = (
                 worth.ranked_limits(comparison, history, progress)
                 if traced
@@ -136,28 +139,24 @@ def _history(
     return learn_history(args.history, config if factor == 1 else scaled_config(config, factor))
 
 
-def _compare(
-    log: "Log", history: dict[str, bytes], progress: "Progress", traced: int = 0
-) -> "Comparison":
-    from shadowprice.compare.comparison import compare
-
-    return compare(
-        log.config, log, traced=traced, history=history, progress=progress, warn=complain
-    )
-
-
 def _variants(
     args: argparse.Namespace, log: "Log", others: list[tuple[str, "Config"]], progress: "Progress"
 ) -> Iterator["Variant"]:
+    from shadowprice.compare.comparison import compare
     from shadowprice.compare.scaling import scaled_log
     from shadowprice.compare.versus import Variant
 
     for path, config in others:
         history = _history(args, path, progress)
-        yield Variant(path, _compare(_read(args, config, progress), history, progress))
+        yield Variant(
+            path, compare(_read(args, config, progress), history=history, progress=progress)
+        )
     for factor in args.scale:
         history = _history(args, args.config, progress, factor)
-        yield Variant(f"scale {factor:g}", _compare(scaled_log(log, factor), history, progress))
+        yield Variant(
+            f"scale {factor:g}",
+            compare(scaled_log(log, factor), history=history, progress=progress),
+        )
 
 
 def _check_target(path: Path, signature: str) -> None:

@@ -55,7 +55,7 @@ class Hindsight:
         sizes = [len(part.terms) for part in self._parts]
         # For each load: its epoch's index, its term, its request's time, and the most it can be.
         self._firsts = np.cumsum([0, *sizes])
-        self._epoch_of, self._terms = np.repeat(np.arange(len(epochs)), sizes), whole.terms
+        self._epoch_of = np.repeat(np.arange(len(epochs)), sizes)
         times = np.concatenate([times for epoch in epochs for times in epoch.times])
         self._times = np.repeat(np.repeat(times, whole.option_counts), whole.load_counts)
         self._offered = whole.amounts * np.repeat(whole.caps, whole.load_counts)

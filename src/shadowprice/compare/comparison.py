@@ -27,7 +27,6 @@ from shadowprice.config.settings import FOR_LIMITS, POLICIES, Model, Settings
 from shadowprice.config.table import suggest
 from shadowprice.core.engine import Engine
 from shadowprice.errors import UsageError
-from shadowprice.formats.packing import Batch
 from shadowprice.formats.result import Result
 from shadowprice.formats.text import wording
 from shadowprice.ledger.rules import Rules
@@ -124,8 +123,7 @@ class Comparison:
 
 
 def compare(
-    config: Config,
-    batches: Iterable[Batch] | Log,
+    log: Log,
     policies: Sequence[str] | None = None,
     *,
     traced: int = 0,
@@ -141,8 +139,8 @@ def compare(
     for name in policies or ():
         if name not in POLICIES:
             raise UsageError(f"unknown policy {name!r}; {suggest(name, POLICIES)}")
+    config = log.config
     policies = policies or policies_worth_running(config)
-    log = batches if isinstance(batches, Log) else Log(config, batches)
     result = copy.deepcopy(log.result)
     rules_for: Callable[[Settings, str, int], Rules] = functools.cache(with_policy)
     keys, timing, progress = [], Timing(), progress or Progress()

@@ -20,6 +20,8 @@ from shadowprice.serve.calls import RECALL_SECONDS, Answer, Call, Calls, Place
 from shadowprice.serve.events import HEADER, Event, Posted
 from shadowprice.serve.topics import Follower
 
+# With so many answers that may be to unread requests, no more are read.
+_MOST_UNMATCHED = 50_000
 _BY_RESOURCE = ("load", "prices", "limits", "remaining", "ends_at")
 _Record = TypeVar("_Record")
 
@@ -45,8 +47,9 @@ class Front:
         ours = DEFAULTS | {"linger.ms": 0, "socket.nagle.disable": True} | settings.producer()
         ours |= {"delivery.timeout.ms": int(500 * timeout), "delivery.report.only.error": True}
         self._producer = new_client(self._kafka.Producer, ours)
-        recent = (topics[stream] for stream in ("requests", "decisions", "rejected"))
-        self._answers = Follower(settings, dict.fromkeys(recent, time.time() - RECALL_SECONDS))
+        since = time.time() - RECALL_SECONDS
+        self._requests = Follower(settings, {topics["requests"]: since})
+        self._answers = Follower(settings, {topics["decisions"]: since, topics["rejected"]: since})
         self._totals = Follower(settings, {topics["summaries"]: 0})
         self._calls = Calls()
         # Answers whose requests may still be unread, each with the time that it was read.
@@ -59,19 +62,21 @@ class Front:
 
     async def run(self) -> None:
         """It ends only with an error that waiting would not mend."""
-        with contextlib.closing(self._answers), contextlib.closing(self._totals):
-            both = [
-                asyncio.create_task(self._answers.follow(self._on_answers)),
-                asyncio.create_task(self._totals.follow(self._on_summaries)),
-            ]
-            try:
-                await asyncio.gather(*both)
-            finally:
-                for task in both:
-                    task.cancel()
+        tasks = [
+            asyncio.create_task(self._requests.follow(self._on_requests)),
+            asyncio.create_task(self._answers.follow(self._on_answers)),
+            asyncio.create_task(self._totals.follow(self._on_summaries)),
+        ]
+        try:
+            await asyncio.gather(*tasks)
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)
 
     def is_current(self) -> bool:
-        return time.monotonic() - self._answers.complete_at < self.timeout / 2
+        complete_at = min(self._requests.complete_at, self._answers.complete_at)
+        return time.monotonic() - complete_at < self.timeout / 2
 
     def has_all_summaries(self) -> bool:
         return time.monotonic() - self._totals.complete_at < self.timeout
@@ -132,26 +137,27 @@ class Front:
             later = asyncio.get_running_loop().call_later
             later(self.timeout / 2, self._calls.on_failure, call, error.str())
 
-    async def _on_answers(self, messages: list[Any]) -> None:
+    async def _on_requests(self, messages: list[Any]) -> None:
         self._producer.poll(0)
-        now, requests = time.monotonic(), self._topics["requests"]
-        # The topics are read side by side, so an answer can be read before its request.
+        for message in messages:
+            if header := dict(message.headers() or ()).get(HEADER):
+                place = Place(f"{message.topic()}/{message.partition()}", message.offset())
+                with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError):
+                    self._calls.on_request(msgspec.json.decode(header, type=Posted), place)
+
+    async def _on_answers(self, messages: list[Any]) -> None:
+        """The topics are read side by side, so an answer can be read before its request."""
+        unmatched, now = self._unmatched, time.monotonic()
+        while len(unmatched) > _MOST_UNMATCHED and unmatched[0][0] > self._requests.complete_at:
+            await asyncio.sleep(0.01)
         overdue = []
-        while self._unmatched and self._unmatched[0][0] <= self._answers.complete_at:
-            overdue.append(self._unmatched.popleft()[1])
+        while unmatched and unmatched[0][0] <= self._requests.complete_at:
+            overdue.append(unmatched.popleft()[1])
         for message in sorted(overdue, key=lambda one: one.topic() == self._topics["decisions"]):
             await self._match(message)
         for message in messages:
-            if message.topic() == requests:
-                self._on_request(message)
-            elif not await self._match(message):
-                self._unmatched.append((now, message))
-
-    def _on_request(self, message: Any) -> None:
-        if header := dict(message.headers() or ()).get(HEADER):
-            place = Place(f"{message.topic()}/{message.partition()}", message.offset())
-            with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError):
-                self._calls.on_request(msgspec.json.decode(header, type=Posted), place)
+            if not await self._match(message):
+                unmatched.append((now, message))
 
     async def _match(self, message: Any) -> bool:
         if message.topic() == self._topics["rejected"]:

@@ -40,6 +40,13 @@ class Follower:
 
     async def follow(self, take: Callable[[list[Any]], Awaitable[None]]) -> None:
         """`take` gets Kafka's messages many times a second, even if there are none."""
+        try:
+            await self._follow(take)
+        finally:
+            self._reader.shutdown()
+            self._consumer.close()
+
+    async def _follow(self, take: Callable[[list[Any]], Awaitable[None]]) -> None:
         loop = asyncio.get_running_loop()
         looking, asked_at = None, 0.0
         while True:
@@ -51,10 +58,6 @@ class Follower:
                     looking = None
                 elif self._has_read(ends):
                     self.complete_at, looking = asked_at, None
-
-    def close(self) -> None:
-        self._reader.shutdown()
-        self._consumer.close()
 
     def _poll(self) -> list[Any]:
         first = self._consumer.poll(_POLL_SECONDS)

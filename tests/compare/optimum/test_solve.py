@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from shadowprice.compare.comparison import compare
+from shadowprice.compare.logs import Log
 from shadowprice.compare.optimum import dual, solve
 from shadowprice.config.load import read_config
 from shadowprice.formats.logs import read_log
@@ -34,7 +35,9 @@ MODELS = [
 
 def best(source, requests):
     config = read_config({"horizon": len(requests)} | source)
-    return compare(config, read_log("log", io.BytesIO(jsonl(requests)), config), ["greedy"]).best
+    return compare(
+        Log(config, read_log("log", io.BytesIO(jsonl(requests)), config)), ["greedy"]
+    ).best
 
 
 def model(problem, cost, limit=None, unit=1.0):
@@ -101,7 +104,7 @@ def test_the_shared_cases(shared):
     for case in cases:
         config = read_config(case / "config.toml")
         with (case / "requests.jsonl.gz").open("rb") as file:
-            found = compare(config, read_log("log", file, config), ["greedy"])
+            found = compare(Log(config, read_log("log", file, config)), ["greedy"])
         expected = json.loads((case / "expected.json").read_text())
         assert found.best.kind == "exact", case.name
         assert found.optimum == pytest.approx(expected["optimum"], rel=1e-4), case.name

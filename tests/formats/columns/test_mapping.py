@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from shadowprice.compare.comparison import compare
+from shadowprice.compare.logs import Log
 from shadowprice.config.load import read_config
 from shadowprice.errors import ConfigError, RequestError
 from shadowprice.formats.columns.mapping import Mapper
@@ -412,7 +413,7 @@ def test_compare_sees_the_mapped_choices():
     config = read_config(BASE | {"columns": PRICED | FORMS["options"] | {"chosen": "went"}})
     rows = [row | {"went": "on-a"} for row in plain(jobs()) if row["cpu"]]
     batches = read_log("log", io.BytesIO(jsonl(rows)), config)
-    assert "recorded" in compare(config, batches, ["greedy"]).keys[0].scores
+    assert "recorded" in compare(Log(config, batches), ["greedy"]).keys[0].scores
 
 
 ODD = [None, True, 0, -1, 7, 1.5, 1e300, 10**400, float("nan"), float("inf"), 2**63, "", " ", "7"]

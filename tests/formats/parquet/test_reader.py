@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from shadowprice.compare.comparison import compare
+from shadowprice.compare.logs import Log
 from shadowprice.config.load import read_config
 from shadowprice.errors import ConfigError
 from shadowprice.formats.logs import read_log
@@ -248,6 +249,6 @@ def test_play_and_compare_read_it():
     logs = [batches(saved(rows, schema(MAP))), batches(jsonl(rows))]
     played = [text for _, _, text in to_messages(logs[0], CONFIG, strict=True)]
     assert replay(SOURCE, played) == replay(SOURCE, rows)
-    ours, theirs = (compare(CONFIG, log, ["greedy"]).keys[0].scores for log in logs)
+    ours, theirs = (compare(Log(CONFIG, log), ["greedy"]).keys[0].scores for log in logs)
     assert ours == theirs
     assert "recorded" in ours

@@ -88,7 +88,9 @@ class Tracer:
         trace = key.trace
         for (kind, count, seq), block in trace.follow(shard.reached):
             trace.deadline = now + _PATIENCE
-            ledger = self._opener.ledger(shard, name)
+            # A step that is done may name a key that has since expired.
+            is_there = block or key.ledger or key.snapshot()
+            ledger = self._opener.ledger(shard, name) if is_there else None
             if isinstance(ledger, Ledger) and kind == SKIP:
                 yield from ledger.on_skip(count, seq, now)
             if isinstance(ledger, Ledger) and kind == TAKE_ANEW and not ledger.is_new():
