@@ -77,3 +77,13 @@ def test_a_factor_that_is_not_one_is_refused(factors, cli):
 def test_a_pipe_cannot_be_read_for_two_configs(tmp_path, cli):
     _, config = write_sites(tmp_path)
     assert "- is a pipe" in cli("compare", "-", "--config", config, "--versus", config).err
+
+
+def test_a_raise_outlasts_an_event_that_sets_the_limit(compared, tmp_path):
+    (config := tmp_path / "c.toml").write_text(BUDGET.format(10) + 'policy = "greedy"')
+    change = {"key": "k", "change": {"action": "set", "resource": "usd", "limit": 4}}
+    (log := tmp_path / "log.jsonl").write_bytes(
+        jsonl([change, *[bid(1, at(), key="k", value=3)] * 9])
+    )
+    [limit] = compared(log, config, "--report", tmp_path / "report.html")["limits"]
+    assert (limit["declined"], limit["worth"]) == (5, 3)

@@ -5,6 +5,7 @@ import io
 import json
 import random
 
+import apache_beam as beam
 import fastavro
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -19,6 +20,7 @@ from shadowprice.formats.messages import Encoder
 from shadowprice.formats.playback.messages import to_messages
 from tests.support.budgets import at, bid, budget
 from tests.support.drive import jsonl, replay_batches
+from tests.support.pipelines import BUNDLE_BASED, allocate
 from tests.support.runner import Runner
 from tests.support.tables import WRITERS
 
@@ -117,3 +119,17 @@ def test_every_output_format_has_them(kind, tmp_path, cli):
         }[kind]()
     typed = str if kind in ("avro", "parquet") else int
     assert found == [{"n": typed(i), "s": "text"} for i in range(300)]
+
+
+def test_with_an_oracle_a_repeat_and_a_quote_in_a_pipeline():
+    config = budget(completions={}, oracle={"object": f"{__name__}:cheapest"}, output=KEEP)
+    job = bid(1, at(), id="a", key="k")
+    log = [job, job, job | {"id": "b", "quote": True}, {"key": "k", "value": 1, "spec": {}}]
+    log = [event | {"seq": seq, "customer": seq} for seq, event in enumerate(log)]
+    decisions = allocate(config, beam.Create(log), BUNDLE_BASED)[0].decisions
+    assert [(one.repeat, one.quote) for one in decisions[1:3]] == [(True, False), (False, True)]
+    assert [one.request for one in decisions] == [{"customer": seq} for seq in range(4)]
+
+
+def cheapest(_prices, _spec):
+    return {"load": {"usd": 1}, "value": 1}

@@ -1,6 +1,7 @@
 """A config and a log as they would be with every limit and capacity multiplied by one factor."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import msgspec
@@ -25,7 +26,9 @@ def scaled_log(log: Log, factor: float) -> Log:
     scaled = copy.copy(log)
     scaled.config, scaled.blocks = scaled_config(log.config, factor), log.blocks.copy()
     for key, blocks in log.blocks.items():
-        scaled.blocks[key] = [_block(data, factor) for data in blocks]
+        scaled.blocks[key] = [
+            with_changes(data, lambda one: _sized(one, factor)) for data in blocks
+        ]
     return scaled
 
 
@@ -36,13 +39,14 @@ def _settings(settings: Settings, factor: float) -> Settings:
     return replace(settings, model=replace(model, resources=resources, cost=cost))
 
 
-def _block(data: bytes, factor: float) -> bytes:
+def with_changes(data: bytes, edit: Callable[[Change], Change]) -> bytes:
+    """A block, with each of its change events edited."""
     block = Block.from_bytes(data)
     events, text = block.events, bytearray(block.text)
     rows = np.flatnonzero(events["form"] == CHANGE).tolist()
     for row in rows:
         change = msgspec.json.decode(block.spec(row), type=Change)
-        spec = msgspec.json.encode(_sized(change, factor))
+        spec = msgspec.json.encode(edit(change))
         events["spec_at"][row], events["spec_size"][row] = len(text), len(spec)
         text += spec
     return (

@@ -25,7 +25,7 @@ def side_by_side(base: Comparison, variants: Sequence[Variant]) -> list[WhatIf]:
     every, tables = [Variant(BASE, base), *variants], []
     for problem in dict.fromkeys(name for _, one in every for name in one.problems):
         rows: list[list[str]] = []
-        first = None
+        first, best = None, "optimum"
         for name, comparison in every:
             if not (standing := comparison.problems.get(problem)):
                 continue
@@ -38,10 +38,9 @@ def side_by_side(base: Comparison, variants: Sequence[Variant]) -> list[WhatIf]:
             figures = ["-" if other is None else figure(other) for other in others]
             rows.append([name, *scores, *(f"{count:,}" for count in counts), *figures])
             measure = verdict.measure(standing)
+            best = "bound" if standing.best.kind == "bound" else best
         counted = ["requests", "declined", "rejected"]
-        tables.append(
-            WhatIf(["what if", measure, "change", *counted, "simple rule", "optimum"], rows)
-        )
+        tables.append(WhatIf(["what if", measure, "change", *counted, "simple rule", best], rows))
     return tables
 
 

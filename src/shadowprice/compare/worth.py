@@ -4,6 +4,7 @@ The key's log is decided again under its own policy, with that one limit raised.
 wherever a policy can be scored, and a limit that only hands its declines to the next is worth 0.
 """
 
+import functools
 import math
 import zlib
 from collections.abc import Mapping
@@ -17,7 +18,9 @@ from shadowprice.compare.logs import Log
 from shadowprice.compare.progress import Progress
 from shadowprice.compare.running.scorer import Scorer
 from shadowprice.compare.runs import Score, run_policy, with_policy
+from shadowprice.compare.scaling import with_changes
 from shadowprice.config.settings import Settings
+from shadowprice.formats.request import Change
 
 # Each takes a run of its key, so only those with the most declines are raised.
 MOST_RAISED = 24
@@ -72,10 +75,25 @@ def _raised(limit: Limit, key: KeyStanding, log: Log, taught: bytes | None) -> L
     larger = replace(resource, limit=limit.limit + step, capacity=capacity)
     model = replace(settings.model, resources=settings.model.resources | {limit.resource: larger})
     before = key.scores[key.configured]
-    after = _score(log, key, replace(settings, model=model, on_change="keep"), taught)
+    edit = functools.partial(_raised_change, limit.resource, step)
+    blocks = [with_changes(data, edit) for data in log.blocks[key.key]]
+    after = _score(log, key, replace(settings, model=model, on_change="keep"), blocks, taught)
     is_welfare = key.problem == "welfare"
     gain = after.objective - before.objective if is_welfare else before.unplaced - after.unplaced
     return limit._replace(step=step, worth=gain / step if math.isfinite(gain) else None)
+
+
+def _raised_change(resource: str, step: float, change: Change) -> Change:
+    """An event that sets the limit must not take the raise back."""
+    if isinstance(change.limit, dict):
+        own = {
+            name: size + step * (f"{change.machine}.{name}" == resource)
+            for name, size in change.limit.items()
+        }
+        return replace(change, limit=own)
+    if change.limit is not None and change.resource == resource:
+        return replace(change, limit=change.limit + step)
+    return change
 
 
 def _usual_load(log: Log, key: KeyStanding, resource: str) -> float:
@@ -92,9 +110,11 @@ def _usual_load(log: Log, key: KeyStanding, resource: str) -> float:
     return float(loads[len(loads) // 2]) if len(loads) else 0.0
 
 
-def _score(log: Log, key: KeyStanding, settings: Settings, taught: bytes | None) -> Score:
+def _score(
+    log: Log, key: KeyStanding, settings: Settings, blocks: list[bytes], taught: bytes | None
+) -> Score:
     rules = with_policy(settings, key.configured)
-    run = run_policy(key.key, rules, log.blocks[key.key], taught)
+    run = run_policy(key.key, rules, blocks, taught)
     if key.scores[key.configured].usage:
         return Scorer(rules.engine, log.in_order(key.key), [run], log.choices).of_run(run)[0]
     return sum(run.scores.values(), Score())

@@ -5,6 +5,7 @@ import contextlib
 import signal
 from collections.abc import Callable
 from typing import Any
+from urllib.parse import urlsplit
 
 import msgspec
 from aiohttp import web
@@ -171,6 +172,6 @@ def _authorization(request: web.Request) -> str:
 
 def _host_of(request: web.Request) -> str:
     try:
-        return request.url.host or ""
+        return urlsplit(f"//{request.headers.get('Host', '')}").hostname or ""
     except ValueError:
         return ""
