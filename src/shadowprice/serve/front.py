@@ -69,6 +69,8 @@ class Front:
         ]
         try:
             await asyncio.gather(*tasks)
+        except self._kafka.KafkaException as error:
+            raise ShadowpriceError(f"Kafka's client has failed: {error.args[0].str()}") from None
         finally:
             for task in tasks:
                 task.cancel()
