@@ -9,6 +9,8 @@ import pytest
 
 from shadowprice import Allocator
 from shadowprice.formats.writers import STREAMS
+from shadowprice.ledger import sections
+from shadowprice.records import traces
 from shadowprice.records.outputs import Decision, Rejected, Summary
 from shadowprice.schemas import load_schema
 from tests.support import ROOT, fixtures, mid_period
@@ -63,6 +65,14 @@ def test_a_shards_journal_carries_on_to_the_same_decisions():
     for decision in runner.decisions:
         own = stored[decision.key, decision.seq]
         assert (decision.option, decision.price) == (own["option"], pytest.approx(own["price"]))
+
+
+def test_a_trace_names_its_keys_model_and_the_events_that_it_took():
+    folder = ROOT / "tests/fixtures/v3"
+    digest, steps = traces.from_header((folder / "paper.trace").read_bytes())
+    _, saved = sections.unseal("paper", (folder / "paper.state").read_bytes())
+    assert digest == traces.digest_of(sections.decode(saved).config.model)
+    assert steps == [(traces.TAKE_ANEW, 0, 10), (traces.TAKE, 0, 19)]
 
 
 @each_version

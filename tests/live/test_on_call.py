@@ -191,10 +191,10 @@ def test_a_compacted_topic_is_refused(desk):
     assert "'desk-compact' is compacted" in refusal(*desk.stream("--decisions-topic=desk-compact"))
 
 
-def test_with_no_runner_the_state_outlasts_ctrl_c_and_a_kill(stack, tmp_path):
+def test_with_no_runner_the_state_outlasts_ctrl_c_a_kill_and_an_edit(stack, tmp_path):
     desk, folder = Desk(stack, tmp_path, "alone-"), tmp_path / "state"
     words = [*COMMAND, "stream", f"--config={desk.config}", f"--kafka={stack.kafka.address}"]
-    words += [*desk.topics, f"--state-dir={folder}"]
+    words += [*desk.topics, f"--state-dir={folder}", "--checkpointing_interval=86400000"]
 
     @contextlib.contextmanager
     def running_until(stop):
@@ -212,8 +212,12 @@ def test_with_no_runner_the_state_outlasts_ctrl_c_and_a_kill(stack, tmp_path):
         assert "another job is running" in refusal(*words)
     assert "usd: load 20 of 50" in run(*COMMAND, "state", folder).stdout
     with running_until(signal.SIGKILL):
-        assert (desk.spent_after(2), len(desk.tail.decisions)) == (40, 4)
+        assert (desk.spent_after(5), len(desk.tail.decisions)) == (50, 7)
+        assert desk.admitted("first", 60) == set()
+    # Those that were declined since the checkpoint are declined again, and so spend nothing.
+    desk.config.write_text(CONFIG.format(70))
     with running_until(signal.SIGINT):
-        assert desk.spent_after(4) == 50
+        assert desk.admitted("second", 60) == {*CROWD}
+        assert (desk.spent_after(4), desk.repeats()) == (70, 5 + len(CROWD))
     assert len(list(folder.glob("*/*/_metadata"))) <= 2
     desk.tail.close()

@@ -77,6 +77,8 @@ def write(folder):
     runner = Runner(config, shards=1)
     for seqs in (SENT[:10], SENT[10:]):
         runner.send([logs[key][seq] for key in KEYS for seq in seqs])
+    [first_trace, *_] = (trace for key, trace in runner.traces if key == b"paper")
+    (folder / "paper.trace").write_bytes(first_trace)
     head, _, pages, _ = runner.storage["0"]
     (folder / "shard.head").write_bytes(head.read())
     for number, page in enumerate(pages):

@@ -105,13 +105,15 @@ class Runner(Outputs):
         self.step.finish_bundle()
         return self
 
-    def read_back(self, traces, at=0.0):
+    def read_back(self, traces, at=0.0, models=()):
+        """`models` are those of the checkpoint."""
         by_shard = defaultdict(list)
         for key, trace in traces:
             if trace:
                 by_shard[shard_of(key.decode(), self.shards)].append((key, trace))
         self.step.start_bundle()
-        for shard, own in by_shard.items():
+        for shard, headers in by_shard.items():
+            own = [*((b"", model) for model in models), *headers]
             keys = enumerate(key for key, _ in own)
             data = element(self.shards, [(0, 0, trace) for _, trace in own], keys, topic="")
             self.take(self.step.process((shard, data), at, *self.storage[shard]))

@@ -21,7 +21,7 @@ class Rules:
         self.resource_names = list(model.resources)
         self.plan = Plan(model)
         # Saved with every key's state, so that a restart with another config is noticed.
-        self.saved_model = zlib.compress(msgspec.msgpack.encode(model))
+        self.saved_model = as_saved(model)
         if not from_state:
             # A config's faults show at once. An earlier config's oracle may be gone, and is not
             # missed.
@@ -38,6 +38,10 @@ class RuleBook(dict[Settings, Rules]):
 
     def __missing__(self, settings: Settings) -> Rules:
         return self.setdefault(settings, Rules(settings))
+
+
+def as_saved(model: Model) -> bytes:
+    return zlib.compress(msgspec.msgpack.encode(model))
 
 
 @functools.lru_cache(maxsize=1024)

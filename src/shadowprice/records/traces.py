@@ -3,6 +3,9 @@
 A step that is already done changes nothing, so a trace may come twice, or reach too far back.
 """
 
+import functools
+import hashlib
+import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -13,8 +16,10 @@ import numpy as np
 from shadowprice.records.block import Block
 from shadowprice.records.keyed import KeyedBlocks
 
-# The header holds a list of steps, as MessagePack. Its name has the format's version.
+# The header holds the digest of the key's model, and then a list of steps as MessagePack. Its name
+# has the format's version.
 HEADER = "shadowprice.trace1"
+DIGEST_BYTES = 8
 # A step is a kind and two numbers. With a partition and an offset: the key takes its events there,
 # up to that one.
 TAKE = 0
@@ -22,17 +27,34 @@ TAKE = 0
 TAKE_ANEW = 1
 # A count's number and a seq: the gaps below that seq are given up.
 SKIP = 2
+# Only in a script: the steps after it were taken under the next of its models.
+EDIT = 3
 Step = tuple[int, int, int]
 # By partition, the offset of the latest event that has reached a shard.
 Reached = dict[int, int]
 # Past so many steps with no decision, their order is no longer kept in full.
 _MOST_UNSENT = 64
 
-encode = msgspec.msgpack.Encoder().encode
-decode = msgspec.msgpack.Decoder(list[Step]).decode
+_encode = msgspec.msgpack.Encoder().encode
+_decode_steps = msgspec.msgpack.Decoder(list[Step]).decode
 _decode_saved = msgspec.msgpack.Decoder(
-    tuple[list[Step], list[Step], dict[int, list[bytes]], float]
+    tuple[list[Step], list[Step], list[bytes], dict[int, list[bytes]], float]
 ).decode
+
+
+@functools.lru_cache(maxsize=1024)
+def digest_of(saved_model: bytes) -> bytes:
+    """Of the unpacked model, since the launcher and a worker may have different builds of zlib."""
+    return hashlib.blake2b(zlib.decompress(saved_model), digest_size=DIGEST_BYTES).digest()
+
+
+def to_header(saved_model: bytes, steps: list[Step]) -> bytes:
+    return digest_of(saved_model) + _encode(steps)
+
+
+def from_header(header: bytes) -> tuple[bytes, list[Step]]:
+    """The model's digest, and the steps."""
+    return header[:DIGEST_BYTES], _decode_steps(header[DIGEST_BYTES:])
 
 
 class Traced(NamedTuple):
@@ -45,12 +67,14 @@ class Traced(NamedTuple):
 class Trace:
     """One key's steps: those that no header has had, and those that are still to be repeated."""
 
-    __slots__ = ("deadline", "early", "script", "unsent")
+    __slots__ = ("deadline", "early", "models", "script", "unsent")
 
     def __init__(self) -> None:
         self.unsent: list[Step] = []
         self.script: deque[Step] | None = None
-        # With a script: by partition the events whose turn has not come, and when it is dropped.
+        # With a script: the saved models that its steps were taken under, the present one first; by
+        # partition, the events whose turn has not come; and when it is dropped.
+        self.models: list[bytes] = []
         self.early: dict[int, deque[Block]] = {}
         self.deadline = 0.0
 
@@ -60,8 +84,13 @@ class Trace:
     def note_skip(self, count: int, seq: int) -> None:
         self.unsent.append((SKIP, count, seq))
 
-    def expect(self, steps: Iterable[Step], deadline: float) -> None:
-        self.script, self.deadline = self.script or deque(), deadline
+    def expect(self, steps: Iterable[Step], saved_model: bytes, deadline: float) -> None:
+        if not self.script:
+            self.script, self.models = deque(), [saved_model]
+        elif saved_model != self.models[-1]:
+            self.script.append((EDIT, 0, 0))
+            self.models.append(saved_model)
+        self.deadline = deadline
         for step in steps:
             _append(self.script, step)
 
@@ -85,7 +114,9 @@ class Trace:
         """The steps that can be repeated now. One that takes events comes with some each time."""
         while self.script:
             kind, partition, offset = step = self.script[0]
-            if kind == SKIP:
+            if kind == EDIT:
+                del self.models[0]
+            elif kind == SKIP:
                 yield step, None
             else:
                 yield from ((step, block) for block in self._take(partition, offset))
@@ -95,7 +126,7 @@ class Trace:
 
     def end_script(self) -> list[Block]:
         """Returns the events that it did not name."""
-        early, self.early, self.script = self.early, {}, None
+        early, self.early, self.script, self.models = self.early, {}, None, []
         return [block for blocks in early.values() for block in blocks]
 
     def to_bytes(self) -> bytes:
@@ -105,13 +136,14 @@ class Trace:
             latest = {step[:2]: step for step in reversed(self.unsent)}
             self.unsent = [step for step in self.unsent if latest[step[:2]] is step]
         early = {part: [one.to_bytes() for one in own] for part, own in self.early.items()}
-        return encode((self.unsent, list(self.script or ()), early, self.deadline))
+        script, models = (list(self.script), self.models) if self.script else ([], [])
+        return _encode((self.unsent, script, models, early, self.deadline))
 
     @staticmethod
     def from_bytes(data: bytes) -> "Trace":
         trace = Trace()
         if data:
-            trace.unsent, script, early, trace.deadline = _decode_saved(data)
+            trace.unsent, script, trace.models, early, trace.deadline = _decode_saved(data)
             trace.script = deque(script) or None
             trace.early = {part: deque(map(Block.from_bytes, own)) for part, own in early.items()}
         return trace

@@ -51,8 +51,9 @@ class Server:
         try:
             while not (self._front.is_current() or stopped.is_set()):
                 await asyncio.sleep(0.02)
-            await web.TCPSite(runner, host, port, backlog=self._max_waiting).start()
-            on_listening(runner.addresses[0][1])
+            if not stopped.is_set():
+                await web.TCPSite(runner, host, port, backlog=self._max_waiting).start()
+                on_listening(runner.addresses[0][1])
             await stopped.wait()
         except OSError as error:
             raise ShadowpriceError(f"cannot listen on {host}:{port}: {error.strerror}") from None

@@ -1,10 +1,13 @@
 """The run after a crash gives the answers that were written, however its partitions interleave."""
 
+import itertools
 import random
 from collections import Counter, defaultdict
 
 import pytest
 
+from shadowprice.beam.io.polls import models_of
+from shadowprice.ledger.rules import as_saved
 from shadowprice.records import traces
 from tests.support.budgets import at, bid, budget
 from tests.support.runner import Runner
@@ -50,6 +53,7 @@ class Job:
         # The source saves where the decisions ended a while ago.
         start = self.rng.randint(0, len(self.runner.traces))
         self.saved = self.runner.checkpoint(), self.offsets.copy(), start, len(self.runner.traces)
+        self.models = list(models_of(self.runner.config).values())
 
     def run(self, polls):
         for _ in range(polls):
@@ -63,27 +67,36 @@ class Job:
             self.now += self.rng.choice([0.1, 0.1, 0.1, 4])
             self.runner.wait_until(self.now)
 
-    def crash(self, *, reads_back):
+    def crash(self, config, *, reads_back):
         runner, (state, offsets, start, confirmed) = self.runner, self.saved
         kept = self.rng.randint(max(confirmed, len(runner.traces) - 5), len(runner.traces))
         del runner.decisions[kept:], runner.traces[kept:]
-        runner.restart().restore(state)
+        runner.restart(config).restore(state)
         self.offsets = offsets.copy()
         # Each subtask of the source sends them, some after others have begun.
         for _ in range(2 * reads_back):
-            runner.read_back(runner.traces[start:], self.now)
+            runner.read_back(runner.traces[start:], self.now, self.models)
             self.run(self.rng.randrange(2))
 
 
-def answers_through_crashes(config, seed, *, reads_back=True):
+def edits_of(config):
+    """Each has another limit and another policy than the one before, and the last goes back."""
+    usd = config["resources"]["usd"]
+    for factor, policy in ((0.3, "posted"), (2, "ssftrl")):
+        resources = {"usd": usd | {"limit": usd["limit"] * factor}}
+        yield config | {"resources": resources, "policy": policy}
+    yield config
+
+
+def answers_through_crashes(config, seed, *, reads_back=True, edited=False):
     rng = random.Random(seed)
     topic = topic_of(rng, jobs="completions" in config)
     job = Job(config, topic, rng, shards=seed % 3)
-    for _ in range(3):
+    for after in edits_of(config) if edited else itertools.repeat(config, 3):
         job.run(rng.randrange(3))
         job.checkpoint()
         job.run(rng.randrange(8))
-        job.crash(reads_back=reads_back)
+        job.crash(after, reads_back=reads_back)
     while job.offsets != list(map(len, topic)):
         job.run(1)
     answers = defaultdict(list)
@@ -94,9 +107,10 @@ def answers_through_crashes(config, seed, *, reads_back=True):
 
 
 @pytest.mark.parametrize("name", CONFIGS)
+@pytest.mark.parametrize("edited", [False, True])
 @pytest.mark.parametrize("seed", range(6))
-def test_a_repeated_answer_is_the_first_one(name, seed):
-    answers = answers_through_crashes(CONFIGS[name], seed)
+def test_a_repeated_answer_is_the_first_one(name, seed, edited):
+    answers = answers_through_crashes(CONFIGS[name], seed, edited=edited)
     assert {name: own for name, own in answers.items() if len(set(own)) > 1} == {}
     assert any(len(own) > 1 for own in answers.values())
 
@@ -106,9 +120,28 @@ def test_without_the_traces_some_callers_are_told_both_yes_and_no():
     assert any({fraction for _, fraction, _ in own} == {0, 1} for own in answers.values())
 
 
+@pytest.mark.parametrize(
+    ("edit", "fractions", "rejected"),
+    [
+        (budget(25), [1, 1, 0, 1, 0, 0], 0),
+        (budget(100), [1, 1, 0, 1, 1, 1], 0),
+        (budget(30, state={"on_change": "new-epoch"}), [1, 1, 0, 1, 0, 0], 0),
+        ({"problem": "welfare", "keys": {"other": budget()}}, [1, 1, 0, 1], 2),
+    ],
+)
+def test_an_edit_after_a_crash_takes_effect_where_the_answers_ended(edit, fractions, rejected):
+    """The key is newer than the checkpoint, so only the source has its earlier config."""
+    bids = [bid(usd, key="k") for usd in (10, 10, 20, 10, 10, 10)]
+    first, second = Runner(budget(30)).send(bids[:4]), Runner(edit)
+    second.read_back(first.traces, models=models_of(first.config).values()).restart().send(bids)
+    assert [decision.fraction for decision in second.decisions] == fractions
+    assert [one.reason for one in second.rejected] == ["unknown_key"] * rejected
+
+
 def test_a_script_whose_event_is_lost_holds_up_its_key_for_two_minutes_only():
     runner = Runner(budget())
-    runner.read_back([(b"k", traces.encode([(traces.TAKE, 1, 7)]))])
+    header = traces.to_header(as_saved(runner.config.default.model), [(traces.TAKE, 1, 7)])
+    runner.read_back([(b"k", header)])
     for now in (1, 100):
         runner.send([bid(1, key="k"), bid(1, key="other")], now).wait_until(now + 10)
     assert [decision.key for decision in runner.decisions] == ["other"] * 2

@@ -11,7 +11,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from shadowprice.beam.elements import SHARDS, label_for
 from shadowprice.beam.io import kafka_io
 from shadowprice.beam.io.messages import MessageReader
-from shadowprice.beam.io.polls import ReadSpec, read_polls
+from shadowprice.beam.io.polls import ReadSpec, models_of, read_polls
 from shadowprice.beam.io.produce import ProduceFn
 from shadowprice.beam.io.topics import Encoding
 from shadowprice.brokers.kafka import KafkaSettings
@@ -114,6 +114,7 @@ class KafkaTopics:
             start_at_end=self._start == "latest",
             decisions_topic=self._decisions_topic,
             trace_header=traces.HEADER,
+            models={digest.hex(): model for digest, model in models_of(reader.config).items()},
             submission=self._job_id,
             submitted_at=time.time_ns() // 10**6,
             fresh=self._fresh,

@@ -64,7 +64,7 @@ class MessageReader:
         # Whether a message is a request as it stands, so that Java can find its key.
         self.is_request_json = message_format == "json" and config.columns is None
         self._schemas = schemas
-        self._config = config
+        self.config = config
         self.mapper = Mapper(config)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,7 +72,7 @@ class MessageReader:
 
     @functools.cached_property
     def _decoder(self) -> Decoder:
-        used = selection_for(self._config.columns, self._config.keep)
+        used = selection_for(self.config.columns, self.config.keep)
         return Decoder(self.message_format, "request", self._schemas, used)
 
     def decode(self, value: bytes | None, headers: Headers = ()) -> tuple[Text, bytes]:
@@ -81,7 +81,7 @@ class MessageReader:
             text = self._decoder.to_json(value, headers)
         except RequestError as error:
             return error.with_traceback(None), value or b""
-        return text, (value or b"") if self._config.whole_payloads else text
+        return text, (value or b"") if self.config.whole_payloads else text
 
     def batch(self, messages: Messages) -> Batch:
         texts: Sequence[Text]

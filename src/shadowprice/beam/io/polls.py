@@ -9,6 +9,9 @@ from apache_beam.transforms.window import GlobalWindows
 
 from shadowprice.beam.elements import CHECK, Element, to_elements
 from shadowprice.beam.io.messages import MessageReader, Messages
+from shadowprice.config.checked import Config
+from shadowprice.ledger.rules import as_saved
+from shadowprice.records.traces import digest_of
 
 
 class ReadSpec(msgspec.Struct, rename="camel"):
@@ -20,6 +23,7 @@ class ReadSpec(msgspec.Struct, rename="camel"):
     start_at_end: bool
     decisions_topic: str
     trace_header: str
+    models: dict[str, bytes]
     submission: str
     submitted_at: int
     fresh: bool
@@ -27,6 +31,12 @@ class ReadSpec(msgspec.Struct, rename="camel"):
     insists_on_shards: bool
     by_body_key: bool
     headers: list[str]
+
+
+def models_of(config: Config) -> dict[bytes, bytes]:
+    """Those of all its keys as state holds them, by the digests with which traces name them."""
+    saved = (as_saved(own.model) for own in (config.default, *config.keys.values()) if own)
+    return {digest_of(model): model for model in saved}
 
 
 def read_polls(pipeline: Any, spec: ReadSpec, reader: MessageReader) -> Any:

@@ -34,7 +34,7 @@ class LiveKeys:
     def __init__(self, step: StepSettings) -> None:
         self._step = step
         self._opener = Opener(step)
-        self._tracer = Tracer(self._opener)
+        self._tracer = Tracer(self._opener, step.config)
         # It has arrays of its own, so only the keys with the config's first rules get one.
         settings = step.config.default or next(iter(step.config.keys.values()))
         self._shortcut = None

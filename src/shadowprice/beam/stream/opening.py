@@ -10,11 +10,12 @@ from shadowprice.beam import metrics
 from shadowprice.beam.step import StepSettings
 from shadowprice.beam.stream.shard import Items, Key, Shard
 from shadowprice.config.checked import Config
+from shadowprice.config.settings import Settings
 from shadowprice.errors import DamagedStateError
 from shadowprice.ledger.faults import UNKNOWN_KEY
 from shadowprice.ledger.idle import TOMBSTONE, is_tombstone
 from shadowprice.ledger.ledger import Ledger, set_aside
-from shadowprice.ledger.rules import RuleBook, Rules
+from shadowprice.ledger.rules import RuleBook, Rules, saved_rules
 from shadowprice.ledger.upgrade import open_snapshot
 from shadowprice.records.outputs import Rejected
 
@@ -33,14 +34,18 @@ class Opener:
         self._damaged: set[str] = set()
 
     def ledger(self, shard: Shard, name: str) -> Ledger | Refusal:
-        if name in shard.keys and (ledger := shard.touch(name).ledger):
-            return ledger
-        if (settings := self._step.config.for_key(name)) is None:
+        """Under today's config, or while the key has a script, under that script's."""
+        key = shard.touch(name) if name in shard.keys else None
+        if key and key.ledger and not key.trace.script:
+            return key.ledger
+        if (rules := self.earlier_rules(name, key) or self.todays_rules(name)) is None:
             return UNKNOWN_KEY
         key, step = shard.touch(name), self._step
+        _close_unless_under(key, rules)
+        if key.ledger:
+            return key.ledger
         saved = key.snapshot() or self._initial.get(name) or step.learned(name)
         waiting, jobs = _copies_of_bags(key)
-        rules = self.rule_book[settings]
         try:
             ledger = Ledger(name, rules, waiting, saved, self.awake_since, jobs, feed=step.feed)
         except DamagedStateError as error:
@@ -48,8 +53,33 @@ class Opener:
             return "bad_state", str(error)
         if ledger.lacks_lessons() and (taught := step.learned(name)):
             ledger.learn_from(taught)
-        key.ledger, key.waiting, key.jobs = ledger, waiting, jobs
+        key.ledger, key.rules, key.waiting, key.jobs = ledger, rules, waiting, jobs
         return ledger
+
+    def todays_rules(self, name: str) -> Rules | None:
+        settings = self._step.config.for_key(name)
+        return self.rule_book[settings] if settings else None
+
+    def earlier_rules(self, name: str, key: Key | None) -> Rules | None:
+        """Those of the key's script, if the config has been edited since those steps were taken."""
+        if not (key and key.trace.script):
+            return None
+        today, model = self.todays_rules(name), key.trace.models[0]
+        if today and today.saved_model == model:
+            return None
+        return saved_rules(today.settings if today else self._any_settings(), model)
+
+    def has_followed_edit(self, name: str, key: Key) -> bool:
+        """Whether the key's state is under today's config already."""
+        today, data = self.todays_rules(name), key.snapshot()
+        if today and data and not is_tombstone(data):
+            with contextlib.suppress(DamagedStateError):
+                return open_snapshot(name, today, data, *_copies_of_bags(key)).config is today
+        return False
+
+    def end_script(self, name: str, key: Key) -> None:
+        """An edit that has waited for it takes effect when the key is next opened."""
+        _close_unless_under(key, self.todays_rules(name))
 
     def forget(self, name: str, key: Key, expired: Ledger) -> None:
         metrics.count("keys_expired")
@@ -62,15 +92,18 @@ class Opener:
         """For a key that the config no longer has. Returns the events that were waiting."""
         if is_tombstone(saved := key.snapshot()):
             return []
-        others = next(iter(self._step.config.keys.values()))
         waiting, jobs = _copies_of_bags(key)
         try:
-            rejects, key.unsaved = set_aside(name, others, saved, waiting, jobs)
+            rejects, key.unsaved = set_aside(name, self._any_settings(), saved, waiting, jobs)
         except DamagedStateError as error:
             self._note_damage(name, error)
             return []
         key.waiting, key.jobs = waiting, jobs
         return rejects
+
+    def _any_settings(self) -> Settings:
+        """For a key that the config no longer has."""
+        return next(iter(self._step.config.keys.values()))
 
     def _note_damage(self, name: str, error: DamagedStateError) -> None:
         if name not in self._damaged:
@@ -92,6 +125,11 @@ def check_keys(keys: Iterable[tuple[str, Key]], config: Config, rule_book: RuleB
                 if (edit := (saved.config, saved.allocation.rules, rules)) not in fitting:
                     Ledger(name, rules, Items(key.waiting), data, journal=Items(key.jobs))
                     fitting.add(edit)
+
+
+def _close_unless_under(key: Key, rules: Rules | None) -> None:
+    if key.ledger and key.rules is not rules:
+        key.unsaved, key.ledger = key.snapshot(), None
 
 
 def _copies_of_bags(key: Key) -> tuple[Items, Items]:

@@ -11,6 +11,7 @@ from shadowprice.ledger.idle import is_tombstone
 from shadowprice.ledger.ledger import Ledger
 from shadowprice.ledger.ordering.waiting import Bag, ListBag
 from shadowprice.ledger.patches import patch_between, patched
+from shadowprice.ledger.rules import Rules
 from shadowprice.records.traces import Reached, Trace
 
 # Deadlines are rounded up to ticks of so many seconds, and the keys of one tick share a timer.
@@ -51,6 +52,7 @@ class Key:
         "is_packed",
         "jobs",
         "ledger",
+        "rules",
         "saved",
         "tick",
         "trace",
@@ -64,6 +66,8 @@ class Key:
         # patch.
         self.saved, self.is_packed = b"", False
         self.ledger: Ledger | None = None
+        # Those that it was last opened under.
+        self.rules: Rules | None = None
         # With no ledger: what is to replace the snapshot. No bytes remove the key.
         self.unsaved: bytes | None = None
         self.waiting, self.jobs = Items(), Items()

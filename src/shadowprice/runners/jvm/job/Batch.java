@@ -2,6 +2,7 @@ package shadowprice.job;
 
 import java.nio.charset.StandardCharsets;
 import java.util.Comparator;
+import java.util.HashSet;
 import java.util.LinkedHashMap;
 import java.util.Map;
 import java.util.Set;
@@ -35,6 +36,7 @@ final class Batch {
   private final ReadSpec spec;
   private final int shards;
   private final Map<String, Messages> groups = new LinkedHashMap<>();
+  private final Set<Map.Entry<Messages, byte[]>> sentModels = new HashSet<>();
   private final CRC32 checksum = new CRC32();
   private String topic;
   private int messages;
@@ -50,10 +52,14 @@ final class Batch {
     records.forEach(this::add);
   }
 
-  /** A batch of traces holds nothing else. */
-  void addTrace(ConsumerRecord<byte[], byte[]> decision, byte[] trace) {
-    String key = new String(decision.key(), StandardCharsets.UTF_8);
-    groupOf(key).add(decision, trace, decision.key(), Set.of());
+  /** A batch of traces holds nothing else. The {@code model} is null if workers have it. */
+  void addTrace(ConsumerRecord<byte[], byte[]> decision, byte[] trace, byte[] model) {
+    Messages group = groupOf(new String(decision.key(), StandardCharsets.UTF_8));
+    if (model != null && sentModels.add(Map.entry(group, model))) {
+      group.add(decision, model, new byte[0], Set.of());
+      bytes += model.length;
+    }
+    group.add(decision, trace, decision.key(), Set.of());
     topic = "";
     bytes += decision.serializedKeySize() + trace.length + BYTES_OF_TRACE;
   }

@@ -76,7 +76,8 @@ final class PollSource extends RichParallelSourceFunction<WindowedValue<KV<Strin
   @Override
   public void open(OpenContext context) throws Exception {
     reader = new TopicReader(spec, runtime().getTaskInfo());
-    traces = new TraceReader(spec, reader.admin(), state.restoreTraces(spec.decisionsTopic()));
+    Map<Integer, Long> starts = state.restoreTraces(spec.decisionsTopic());
+    traces = new TraceReader(spec, reader.admin(), starts, state.restoreModels());
     boolean isSameTopic = job.topicId().isEmpty() || job.topicId().equals(reader.topicId());
     if (offsets != null && !isSameTopic && !checking) {
       throw reader.madeAnew();
@@ -150,6 +151,9 @@ final class PollSource extends RichParallelSourceFunction<WindowedValue<KV<Strin
     }
     state.save(spec.topic(), offsets, job);
     state.saveTraces(spec.decisionsTopic(), traces.starts());
+    // One copy is enough, since each subtask sends all traces.
+    boolean isFirst = runtime().getTaskInfo().getIndexOfThisSubtask() == 0;
+    state.saveModels(isFirst ? traces.models() : Map.of());
     uncommitted.put(context.getCheckpointId(), new HashMap<>(offsets));
     if (uncommitted.size() > CHECKPOINTS_KEPT) {
       uncommitted.pollFirstEntry();

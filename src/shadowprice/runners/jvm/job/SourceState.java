@@ -20,6 +20,8 @@ final class SourceState {
       Types.TUPLE(Types.STRING, Types.MAP(Types.INT, Types.LONG));
   private static final TypeInformation<Tuple4<Integer, String, String, Map<Integer, Integer>>> JOB =
       Types.TUPLE(Types.INT, Types.STRING, Types.STRING, Types.MAP(Types.INT, Types.INT));
+  private static final TypeInformation<Tuple2<String, byte[]>> MODEL =
+      Types.TUPLE(Types.STRING, Types.PRIMITIVE_ARRAY(Types.BYTE));
 
   /**
    * @param shards how many the job has; with 0, each key is one
@@ -32,11 +34,13 @@ final class SourceState {
   private final ListState<Tuple2<String, Map<Integer, Long>>> offsets;
   private final ListState<Tuple4<Integer, String, String, Map<Integer, Integer>>> job;
   private final ListState<Tuple2<String, Map<Integer, Long>>> traces;
+  private final ListState<Tuple2<String, byte[]>> models;
 
   SourceState(OperatorStateStore store) throws Exception {
     offsets = store.getUnionListState(new ListStateDescriptor<>("offsets", OFFSETS));
     job = store.getUnionListState(new ListStateDescriptor<>("job", JOB));
     traces = store.getUnionListState(new ListStateDescriptor<>("traces", OFFSETS));
+    models = store.getUnionListState(new ListStateDescriptor<>("models", MODEL));
   }
 
   /** By topic and partition, the next to read. It is empty if no checkpoint of ours was restored. */
@@ -61,6 +65,17 @@ final class SourceState {
 
   void saveTraces(String topic, Map<Integer, Long> starts) throws Exception {
     traces.update(List.of(Tuple2.of(topic, new HashMap<>(starts))));
+  }
+
+  /** By digest, those that traces since the checkpoint may name. */
+  Map<String, byte[]> restoreModels() throws Exception {
+    Map<String, byte[]> found = new HashMap<>();
+    models.get().forEach(saved -> found.put(saved.f0, saved.f1));
+    return found;
+  }
+
+  void saveModels(Map<String, byte[]> own) throws Exception {
+    models.update(own.entrySet().stream().map(e -> Tuple2.of(e.getKey(), e.getValue())).toList());
   }
 
   Job restoreJob() throws Exception {

@@ -2,6 +2,7 @@ package shadowprice.job;
 
 import java.time.Duration;
 import java.util.HashMap;
+import java.util.HexFormat;
 import java.util.Map;
 import java.util.Set;
 import java.util.concurrent.CompletableFuture;
@@ -24,6 +25,7 @@ import org.apache.kafka.common.serialization.ByteArrayDeserializer;
 final class TraceReader {
   private static final Duration POLL = Duration.ofMillis(100);
   private static final long LOOK_MILLIS = 2_000;
+  private static final int DIGEST_BYTES = 8;
 
   private final ReadSpec spec;
   private final Admin admin;
@@ -34,13 +36,25 @@ final class TraceReader {
    */
   private volatile Map<Integer, Long> starts;
 
+  /** By digest, the models that only an earlier config had, until its traces have been sent. */
+  private volatile Map<String, byte[]> earlierModels;
+
   private CompletableFuture<?> look = CompletableFuture.completedFuture(null);
   private long lookedAt;
 
-  TraceReader(ReadSpec spec, Admin admin, Map<Integer, Long> saved) {
+  TraceReader(ReadSpec spec, Admin admin, Map<Integer, Long> saved, Map<String, byte[]> models) {
     this.spec = spec;
     this.admin = admin;
     starts = saved;
+    models.keySet().removeAll(spec.models().keySet());
+    earlierModels = models;
+  }
+
+  /** Those that a restore of the next checkpoint may need. */
+  Map<String, byte[]> models() {
+    Map<String, byte[]> all = new HashMap<>(earlierModels);
+    all.putAll(spec.models());
+    return all;
   }
 
   Map<Integer, Long> starts() {
@@ -61,7 +75,8 @@ final class TraceReader {
         for (ConsumerRecord<byte[], byte[]> decision : consumer.poll(POLL)) {
           Header trace = decision.headers().lastHeader(spec.traceHeader());
           if (trace != null) {
-            batch.addTrace(decision, trace.value());
+            String digest = HexFormat.of().formatHex(trace.value(), 0, DIGEST_BYTES);
+            batch.addTrace(decision, trace.value(), earlierModels.get(digest));
           }
         }
         if (batch.isLarge()) {
@@ -70,6 +85,7 @@ final class TraceReader {
         }
       }
       emit.accept(batch);
+      earlierModels = running.getAsBoolean() ? Map.of() : earlierModels;
       consumer.close(Duration.ZERO);
     }
   }
