@@ -77,6 +77,14 @@ def test_the_table_the_page_and_the_json_tell_how_a_job_list_was_read(cli):
     assert [(guess["line"], guess["setting"]) for guess in basis["guesses"]] == [(3, "cost")]
 
 
+def test_rows_that_are_left_out_count_as_no_event_and_hide_no_rejects(cli):
+    left_out = "2026-03-01T03:00:00Z,,1,1,1,z\n" * 20
+    write_cluster(CLUSTER + 'where = { user = ["c"] }\n', ROWS + left_out)
+    out = cli(*ON_CLUSTER).out
+    assert "jobs.csv: 25 records read, 1 decided, 1 rejected (1 bad_type)" in out
+    assert "No verdict.\nThe scores leave out 1 of the 2 records" in out
+
+
 def test_guesses_are_told_at_the_top_and_beside_the_verdict_until_confirmed(cli):
     write_cluster()
     out = cli(*ON_CLUSTER, "--report", "r.html").out

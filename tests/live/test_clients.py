@@ -224,6 +224,6 @@ def test_a_login_that_fails_is_the_cause_of_an_answer_that_is_not_written(stack,
     }
     settings = KafkaSettings(stack.kafka.secure_address, login | {"delivery.timeout.ms": "3000"})
     sender = Sender(settings, {"decisions": "never-written"})
-    sender.send("decisions", [(b"k", b"{}")])
+    sender.send("decisions", [(b"k", b"{}")], {})
     with pytest.raises(ShadowpriceError, match=r"timed out \(.*uthentication"):
         sender.flush()

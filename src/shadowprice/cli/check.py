@@ -67,8 +67,9 @@ def _whose(keys: list[str | None], alone: bool) -> str:
 def _print_promise(promise: "Promise", whose: str) -> None:
     say(f"{whose}: {promise.problem} with {promise.policy}.")
     if promise.guarantee is None:
-        why = "without a cost that curves it" if promise.policy == "adaptive" else "this policy"
-        say(f"  No guarantee: {why} has none.")
+        is_default = promise.policy == "adaptive"
+        why = "it needs a cost that curves" if is_default else "this policy has none"
+        say(f"  No guarantee: {why}.")
     elif not promise.losses:
         scope = {
             "adaptive": ", up to a constant",

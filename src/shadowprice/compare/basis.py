@@ -95,8 +95,9 @@ def _log(comparison: Comparison) -> str:
     files = series(contents.files.values(), len(contents.files), 3)
     rejected = sum(result.rejected.values())
     parts = [f"{counted(contents.records, 'record')} read", f"{result.decided:,} decided"]
-    if others := contents.records - result.decided - rejected:
-        parts.append(f"{others:,} {'release or change' if others == 1 else 'releases or changes'}")
+    if others := contents.records - result.decided - rejected - result.filtered:
+        kinds = "release, charge or change" if others == 1 else "releases, charges or changes"
+        parts.append(f"{others:,} {kinds}")
     reasons = (f"{count:,} {reason}" for reason, count in Counter(result.rejected).most_common())
     parts.append(f"{rejected:,} rejected ({', '.join(reasons)})" if rejected else "none rejected")
     return f"{files}: {', '.join(parts)}"

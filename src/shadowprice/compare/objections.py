@@ -109,10 +109,8 @@ def _to_guesses(provenance: Provenance) -> Iterator[Objection]:
 
 def _to_rejects(contents: Contents, result: Result) -> Iterator[Objection]:
     lost = result.lost
-    count, records = (
-        sum(lost.values()),
-        contents.records - result.rejected.get("repeated_header", 0),
-    )
+    count = sum(lost.values())
+    records = contents.records - result.filtered - result.rejected.get("repeated_header", 0)
     if count and count >= _NOTABLE * records:
         text = (
             f"The scores leave out {count:,} of the {records:,} records, rejected mostly as "
