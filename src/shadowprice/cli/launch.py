@@ -8,6 +8,7 @@ from typing import Any
 
 from shadowprice.beam.stream.opening import check_keys
 from shadowprice.beam.stream.saved import keys_in
+from shadowprice.beam.stream.shard import Key
 from shadowprice.brokers.lease import Reader, last_reader
 from shadowprice.cli import brokers
 from shadowprice.cli.text import complain
@@ -49,18 +50,19 @@ def planned(args: argparse.Namespace, options: Any, config: Config) -> Iterator[
             resumes = bool(launch.saved or launch.replaces or (is_dataflow and args.update))
             _check(args, reader, launch, resumes=resumes)
         if cluster and launch.replaces and not saved:
-            _check_keys(cluster.latest_state(launch.replaces), config)
+            # An edit that is refused leaves the job running.
+            check_keys(_latest_keys(cluster, launch.replaces), config, RuleBook())
         yield launch
 
 
-def _check_keys(saved: str | None, config: Config) -> None:
-    """Before the running job is stopped, if its state can be read here. The new job checks too."""
-    try:
-        keys = list(keys_in(folder)) if saved and (folder := local_savepoint(saved)) else []
-    except ShadowpriceError:
-        # The job removes a checkpoint once it has a later one.
-        return
-    check_keys(keys, config, RuleBook())
+def _latest_keys(cluster: FlinkCluster, job_id: str) -> list[tuple[str, Key]]:
+    """None at all if its state cannot be read from here. The new job checks them in any case."""
+    # The job removes a checkpoint once it has a later one, so that may happen at a bad moment.
+    for _ in range(2):
+        with contextlib.suppress(ShadowpriceError):
+            if (saved := cluster.latest_state(job_id)) and (folder := local_savepoint(saved)):
+                return list(keys_in(folder))
+    return []
 
 
 def _to_replace(cluster: FlinkCluster, reader: Reader | None, *, is_known: bool) -> str | None:
