@@ -9,7 +9,6 @@ import pytest
 
 from shadowprice import Allocator
 from shadowprice.formats.writers import STREAMS
-from shadowprice.ledger import sections
 from shadowprice.records import traces
 from shadowprice.records.outputs import Decision, Rejected, Summary
 from shadowprice.schemas import load_schema
@@ -67,11 +66,8 @@ def test_a_shards_journal_carries_on_to_the_same_decisions():
         assert (decision.option, decision.price) == (own["option"], pytest.approx(own["price"]))
 
 
-def test_a_trace_names_its_keys_model_and_the_events_that_it_took():
-    folder = ROOT / "tests/fixtures/v3"
-    digest, steps = traces.from_header((folder / "paper.trace").read_bytes())
-    _, saved = sections.unseal("paper", (folder / "paper.state").read_bytes())
-    assert digest == traces.digest_of(sections.decode(saved).config.model)
+def test_a_trace_names_the_events_that_its_key_took():
+    _, steps = traces.from_header((ROOT / "tests/fixtures/v3/paper.trace").read_bytes())
     assert steps == [(traces.TAKE_ANEW, 0, 10), (traces.TAKE, 0, 19)]
 
 

@@ -14,7 +14,11 @@ from confluent_kafka.admin import AdminClient
 
 from deploy.local.stack import COMMAND
 from deploy.local.waiting import wait_until
+from shadowprice.beam.stream.saved import keys_in
+from shadowprice.runners import java
+from shadowprice.runners.flink_rest import FlinkCluster
 from shadowprice.runners.pipeline import cause_in
+from shadowprice.runners.savepoint import local_savepoint
 from tests.support.budgets import at, bid
 from tests.support.drive import line
 from tests.support.life import spend_through_a_crash
@@ -136,6 +140,19 @@ def test_a_limit_is_raised_and_spend_is_charged(desk):
     assert desk.admitted("second", 10) == {"c1"}
 
 
+def test_a_checkpoint_can_be_read_though_the_job_removes_it_meanwhile(desk, monkeypatch):
+    desk.job.wait_checkpoint()
+    run_tool, cluster = java.run_tool, FlinkCluster(desk.job.address, "desk-job")
+    folder = local_savepoint(cluster.latest_state(desk.job.id))
+
+    def run_once_it_is_gone(*arguments):
+        wait_until(lambda: not folder.exists(), "the checkpoint's removal")
+        run_tool(*arguments)
+
+    monkeypatch.setattr(java, "run_tool", run_once_it_is_gone)
+    assert {name for name, _ in keys_in(folder)} == {"k", *CROWD}
+
+
 def test_an_edit_that_is_refused_leaves_the_job_running(desk):
     desk.job.wait_checkpoint()
     desk.config.write_text(CONFIG.format(100) + 'state.on_change = "refuse"\n')
@@ -191,7 +208,7 @@ def test_a_compacted_topic_is_refused(desk):
     assert "'desk-compact' is compacted" in refusal(*desk.stream("--decisions-topic=desk-compact"))
 
 
-def test_with_no_runner_the_state_outlasts_ctrl_c_a_kill_and_an_edit(stack, tmp_path):
+def test_with_no_runner_the_state_outlasts_a_kill_an_edit_and_ctrl_c(stack, tmp_path):
     desk, folder = Desk(stack, tmp_path, "alone-"), tmp_path / "state"
     words = [*COMMAND, "stream", f"--config={desk.config}", f"--kafka={stack.kafka.address}"]
     words += [*desk.topics, f"--state-dir={folder}", "--checkpointing_interval=86400000"]
@@ -207,17 +224,18 @@ def test_with_no_runner_the_state_outlasts_ctrl_c_a_kill_and_an_edit(stack, tmp_
                 process.send_signal(stop)
                 assert "Traceback" not in process.communicate(timeout=90)[1]
 
-    with running_until(signal.SIGINT):
-        assert desk.spent_after(2) == 20
-        assert "another job is running" in refusal(*words)
-    assert "usd: load 20 of 50" in run(*COMMAND, "state", folder).stdout
+    # Its one checkpoint is from before its first request.
     with running_until(signal.SIGKILL):
-        assert (desk.spent_after(5), len(desk.tail.decisions)) == (50, 7)
+        assert desk.spent_after(7) == 50
         assert desk.admitted("first", 60) == set()
-    # Those that were declined since the checkpoint are declined again, and so spend nothing.
+    # What was declined is declined again, and so spends nothing.
     desk.config.write_text(CONFIG.format(70))
     with running_until(signal.SIGINT):
         assert desk.admitted("second", 60) == {*CROWD}
-        assert (desk.spent_after(4), desk.repeats()) == (70, 5 + len(CROWD))
+        assert (desk.spent_after(1), desk.repeats()) == (60, 7 + len(CROWD))
+        assert "another job is running" in refusal(*words)
+    assert "usd: load 60 of 70" in run(*COMMAND, "state", folder, "--key=k").stdout
+    with running_until(signal.SIGINT):
+        assert (desk.spent_after(2), desk.repeats()) == (70, 7 + len(CROWD))
     assert len(list(folder.glob("*/*/_metadata"))) <= 2
     desk.tail.close()

@@ -1,6 +1,7 @@
 """Drives the stream's DoFn as a runner does, with elements as our Java source makes them."""
 
 import copy
+import pickle
 from collections import defaultdict
 from unittest import mock
 
@@ -74,7 +75,7 @@ class Runner(Outputs):
         reader = MessageReader("json", Schemas(), self.config)
         feed = Feed(stable_positions=True)
         step = StepSettings(self.config, False, reader=reader, feed=feed, is_traced=True)
-        self.step = StreamDecideFn(step)
+        self.step = StreamDecideFn(pickle.loads(pickle.dumps(step)))
         with mock.patch.object(decide, "tune_harness"):
             self.step.setup()
         return self
@@ -113,7 +114,7 @@ class Runner(Outputs):
                 by_shard[shard_of(key.decode(), self.shards)].append((key, trace))
         self.step.start_bundle()
         for shard, headers in by_shard.items():
-            own = [*((b"", model) for model in models), *headers]
+            own = [*((b"", digest + model) for digest, model in dict(models).items()), *headers]
             keys = enumerate(key for key, _ in own)
             data = element(self.shards, [(0, 0, trace) for _, trace in own], keys, topic="")
             self.take(self.step.process((shard, data), at, *self.storage[shard]))

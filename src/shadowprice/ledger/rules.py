@@ -9,6 +9,7 @@ from shadowprice.config.settings import Model, Settings
 from shadowprice.core.engine import Engine
 from shadowprice.ledger.accounts.plan import Plan
 from shadowprice.ledger.events.oracle import Oracle
+from shadowprice.records.traces import digest_of
 
 
 class Rules:
@@ -26,6 +27,11 @@ class Rules:
             # A config's faults show at once. An earlier config's oracle may be gone, and is not
             # missed.
             self.oracle  # noqa: B018
+
+    @functools.cached_property
+    def digest(self) -> bytes:
+        """By which a trace names the model."""
+        return digest_of(self.settings.model)
 
     @functools.cached_property
     def oracle(self) -> Oracle | None:

@@ -3,9 +3,7 @@
 A step that is already done changes nothing, so a trace may come twice, or reach too far back.
 """
 
-import functools
 import hashlib
-import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -13,6 +11,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
+from shadowprice.config.settings import Model
 from shadowprice.records.block import Block
 from shadowprice.records.keyed import KeyedBlocks
 
@@ -42,14 +41,13 @@ _decode_saved = msgspec.msgpack.Decoder(
 ).decode
 
 
-@functools.lru_cache(maxsize=1024)
-def digest_of(saved_model: bytes) -> bytes:
-    """Of the unpacked model, since the launcher and a worker may have different builds of zlib."""
-    return hashlib.blake2b(zlib.decompress(saved_model), digest_size=DIGEST_BYTES).digest()
+def digest_of(model: Model) -> bytes:
+    """Not of its saved bytes, which leave out fewer defaults once it has been sent to a worker."""
+    return hashlib.blake2b(repr(model).encode(), digest_size=DIGEST_BYTES).digest()
 
 
-def to_header(saved_model: bytes, steps: list[Step]) -> bytes:
-    return digest_of(saved_model) + _encode(steps)
+def to_header(digest: bytes, steps: list[Step]) -> bytes:
+    return digest + _encode(steps)
 
 
 def from_header(header: bytes) -> tuple[bytes, list[Step]]:

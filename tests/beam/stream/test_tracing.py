@@ -7,7 +7,6 @@ from collections import Counter, defaultdict
 import pytest
 
 from shadowprice.beam.io.polls import models_of
-from shadowprice.ledger.rules import as_saved
 from shadowprice.records import traces
 from tests.support.budgets import at, bid, budget
 from tests.support.runner import Runner
@@ -53,7 +52,7 @@ class Job:
         # The source saves where the decisions ended a while ago.
         start = self.rng.randint(0, len(self.runner.traces))
         self.saved = self.runner.checkpoint(), self.offsets.copy(), start, len(self.runner.traces)
-        self.models = list(models_of(self.runner.config).values())
+        self.models = models_of(self.runner.config)
 
     def run(self, polls):
         for _ in range(polls):
@@ -133,14 +132,14 @@ def test_an_edit_after_a_crash_takes_effect_where_the_answers_ended(edit, fracti
     """The key is newer than the checkpoint, so only the source has its earlier config."""
     bids = [bid(usd, key="k") for usd in (10, 10, 20, 10, 10, 10)]
     first, second = Runner(budget(30)).send(bids[:4]), Runner(edit)
-    second.read_back(first.traces, models=models_of(first.config).values()).restart().send(bids)
+    second.read_back(first.traces, models=models_of(first.config)).restart().send(bids)
     assert [decision.fraction for decision in second.decisions] == fractions
     assert [one.reason for one in second.rejected] == ["unknown_key"] * rejected
 
 
 def test_a_script_whose_event_is_lost_holds_up_its_key_for_two_minutes_only():
     runner = Runner(budget())
-    header = traces.to_header(as_saved(runner.config.default.model), [(traces.TAKE, 1, 7)])
+    header = traces.to_header(traces.digest_of(runner.config.default.model), [(traces.TAKE, 1, 7)])
     runner.read_back([(b"k", header)])
     for now in (1, 100):
         runner.send([bid(1, key="k"), bid(1, key="other")], now).wait_until(now + 10)

@@ -114,7 +114,7 @@ class KafkaTopics:
             start_at_end=self._start == "latest",
             decisions_topic=self._decisions_topic,
             trace_header=traces.HEADER,
-            models={digest.hex(): model for digest, model in models_of(reader.config).items()},
+            models={one.hex(): one + model for one, model in models_of(reader.config).items()},
             submission=self._job_id,
             submitted_at=time.time_ns() // 10**6,
             fresh=self._fresh,

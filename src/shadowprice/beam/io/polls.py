@@ -35,8 +35,8 @@ class ReadSpec(msgspec.Struct, rename="camel"):
 
 def models_of(config: Config) -> dict[bytes, bytes]:
     """Those of all its keys as state holds them, by the digests with which traces name them."""
-    saved = (as_saved(own.model) for own in (config.default, *config.keys.values()) if own)
-    return {digest_of(model): model for model in saved}
+    models = (own.model for own in (config.default, *config.keys.values()) if own)
+    return {digest_of(model): as_saved(model) for model in models}
 
 
 def read_polls(pipeline: Any, spec: ReadSpec, reader: MessageReader) -> Any:

@@ -67,7 +67,8 @@ class Opener:
         today, model = self.todays_rules(name), key.trace.models[0]
         if today and today.saved_model == model:
             return None
-        return saved_rules(today.settings if today else self._any_settings(), model)
+        rules = saved_rules(today.settings if today else self._any_settings(), model)
+        return None if today and today.digest == rules.digest else rules
 
     def has_followed_edit(self, name: str, key: Key) -> bool:
         """Whether the key's state is under today's config already."""

@@ -26,7 +26,7 @@ from shadowprice.records.block import Block
 from shadowprice.records.decisions import Decisions
 from shadowprice.records.keyed import KeyedBlocks
 from shadowprice.records.rejects import reject_events
-from shadowprice.records.traces import SKIP, TAKE, TAKE_ANEW, Traced, step_at
+from shadowprice.records.traces import DIGEST_BYTES, SKIP, TAKE, TAKE_ANEW, Traced, step_at
 
 # A script is dropped if its next event has not come in so many seconds, as when it is lost.
 _PATIENCE = 120.0
@@ -51,7 +51,7 @@ class Tracer:
             key = shard.keys[name]
             if unsent := key.trace.unsent:
                 assert key.rules
-                headers[name.encode()] = traces.to_header(key.rules.saved_model, unsent)
+                headers[name.encode()] = traces.to_header(key.rules.digest, unsent)
                 unsent.clear()
         return Traced(output, headers)
 
@@ -84,11 +84,11 @@ class Tracer:
         return keyed.only(others), [opened[i] for i in others]
 
     def on_traces(self, shard: Shard, messages: Messages, now: float) -> Iterator[Output]:
-        """A message with no key is an earlier model. It comes before the headers that name it."""
+        """A message with no key is a digest and its model, before the headers that name that."""
         scripted = {}
         for key, value in zip(messages.record_keys.values(), messages.values, strict=True):
             if not key:
-                self._models[traces.digest_of(value)] = value
+                self._models[value[:DIGEST_BYTES]] = value[DIGEST_BYTES:]
                 continue
             name, (digest, steps) = key.decode(), traces.from_header(value)
             # A savepoint that is older than the job before does not have that job's models.

@@ -11,7 +11,8 @@ import java.util.Set;
  * @param startOffsets by partition, where a job with no saved offsets starts; null if not known
  * @param startAtEnd without {@code startOffsets}, whether such a job starts at the topic's end
  * @param decisionsTopic where the job's traces are, in the header {@code traceHeader}
- * @param models those of the config's keys, by the digests in hexadecimal with which traces start
+ * @param models those of the config, each after the digest with which its traces start; by that
+ *     digest in hexadecimal
  * @param submission the job's id on Flink, which no other submission has
  * @param submittedAt its time, in milliseconds
  * @param fresh whether it may start with no state where another job has read before

@@ -3,12 +3,12 @@ package shadowprice.job;
 import java.time.Duration;
 import java.util.HashMap;
 import java.util.HexFormat;
+import java.util.List;
 import java.util.Map;
 import java.util.Set;
 import java.util.concurrent.CompletableFuture;
 import java.util.function.BooleanSupplier;
 import java.util.function.Consumer;
-import java.util.stream.Collectors;
 import org.apache.kafka.clients.admin.Admin;
 import org.apache.kafka.clients.admin.OffsetSpec;
 import org.apache.kafka.clients.admin.TopicDescription;
@@ -30,10 +30,7 @@ final class TraceReader {
   private final ReadSpec spec;
   private final Admin admin;
 
-  /**
-   * Where the decisions ended at some time before now, so a restore of the next checkpoint reads
-   * from there. If it is empty, a restore reads from the time of the submission.
-   */
+  /** Where the decisions ended at some time before now. A restore reads from there. */
   private volatile Map<Integer, Long> starts;
 
   /** By digest, the models that only an earlier config had, until its traces have been sent. */
@@ -45,7 +42,7 @@ final class TraceReader {
   TraceReader(ReadSpec spec, Admin admin, Map<Integer, Long> saved, Map<String, byte[]> models) {
     this.spec = spec;
     this.admin = admin;
-    starts = saved;
+    starts = saved.isEmpty() ? endsAtSubmission() : saved;
     models.keySet().removeAll(spec.models().keySet());
     earlierModels = models;
   }
@@ -62,14 +59,10 @@ final class TraceReader {
   }
 
   void readBack(int shards, BooleanSupplier running, Consumer<Batch> emit) {
-    Map<String, Object> properties = new HashMap<>(spec.properties());
-    // Another producer's open transaction must not hide any, and old ones may have been removed.
-    properties.put("isolation.level", "read_uncommitted");
-    properties.put("auto.offset.reset", "earliest");
-    properties.remove("group.id");
-    var bytes = new ByteArrayDeserializer();
-    try (var consumer = new KafkaConsumer<>(properties, bytes, bytes)) {
-      Map<TopicPartition, Long> ends = seek(consumer);
+    try (var consumer = newConsumer()) {
+      Map<TopicPartition, Long> ends = consumer.endOffsets(partitions(consumer));
+      consumer.assign(ends.keySet());
+      ends.keySet().forEach(one -> consumer.seek(one, starts.getOrDefault(one.partition(), 0L)));
       Batch batch = new Batch(spec, shards);
       while (running.getAsBoolean() && !hasRead(consumer, ends)) {
         for (ConsumerRecord<byte[], byte[]> decision : consumer.poll(POLL)) {
@@ -112,21 +105,33 @@ final class TraceReader {
         });
   }
 
-  /** Returns the ends of the partitions. */
-  private Map<TopicPartition, Long> seek(KafkaConsumer<?, ?> consumer) {
-    Map<TopicPartition, Long> submitted =
-        consumer.partitionsFor(spec.decisionsTopic()).stream()
-            .collect(Collectors.toMap(one -> partition(one.partition()), one -> spec.submittedAt()));
-    consumer.assign(submitted.keySet());
-    Map<TopicPartition, Long> ends = consumer.endOffsets(submitted.keySet());
-    if (starts.isEmpty()) {
+  /** A job that fails before its first checkpoint may have written some since. */
+  private Map<Integer, Long> endsAtSubmission() {
+    Map<Integer, Long> found = new HashMap<>();
+    try (var consumer = newConsumer()) {
+      Map<TopicPartition, Long> ends = consumer.endOffsets(partitions(consumer));
+      Map<TopicPartition, Long> times = new HashMap<>(ends);
+      times.replaceAll((one, end) -> spec.submittedAt());
       consumer
-          .offsetsForTimes(submitted)
-          .forEach((one, first) -> consumer.seek(one, first == null ? ends.get(one) : first.offset()));
-    } else {
-      ends.keySet().forEach(one -> consumer.seek(one, starts.getOrDefault(one.partition(), 0L)));
+          .offsetsForTimes(times)
+          .forEach((one, next) -> found.put(one.partition(), next == null ? ends.get(one) : next.offset()));
     }
-    return ends;
+    return found;
+  }
+
+  private KafkaConsumer<byte[], byte[]> newConsumer() {
+    Map<String, Object> properties = new HashMap<>(spec.properties());
+    // Another producer's open transaction must not hide any, and old ones may have been removed.
+    properties.put("isolation.level", "read_uncommitted");
+    properties.put("auto.offset.reset", "earliest");
+    properties.remove("group.id");
+    var bytes = new ByteArrayDeserializer();
+    return new KafkaConsumer<>(properties, bytes, bytes);
+  }
+
+  private List<TopicPartition> partitions(KafkaConsumer<?, ?> consumer) {
+    var known = consumer.partitionsFor(spec.decisionsTopic());
+    return known.stream().map(one -> partition(one.partition())).toList();
   }
 
   private static boolean hasRead(KafkaConsumer<?, ?> consumer, Map<TopicPartition, Long> ends) {
