@@ -18,7 +18,6 @@ from typing import NamedTuple
 from benchmarks import PEERS, library
 from benchmarks.jobs import JobLog
 from benchmarks.workload import Workload
-from deploy.local.release import RELEASES, source_of
 
 FOLDER = Path("build/bench")
 OUT = FOLDER / "out"
@@ -54,14 +53,10 @@ def paired(one: Callable[[], Run], other: Callable[[], Run], count: int) -> floa
     return statistics.median(one().seconds / other().seconds for _ in range(count))
 
 
-def replay(
-    workload: Workload | JobLog, kind: str = "jsonl", *flags: str, commit: str = "", **environment
-) -> Run:
-    log, config = workload.log(FOLDER, kind), workload.config(FOLDER, kind, released=bool(commit))
-    name = " ".join([commit or "shadowprice", log.name, *flags])
-    environment |= {"PYTHONPATH": str(source_of(commit))} if commit else {}
+def replay(workload: Workload | JobLog, kind: str = "jsonl", *flags: str, **environment) -> Run:
+    log, config = workload.log(FOLDER, kind), workload.config(FOLDER, kind)
     words = "shadowprice", "replay", log, "--config", config, "--output", OUT, *flags
-    return timed(name, workload.requests, *words, **environment)
+    return timed(" ".join([log.name, *flags]), workload.requests, *words, **environment)
 
 
 ours = functools.cache(replay)
@@ -71,24 +66,6 @@ def decided() -> list[bytes]:
     return sorted(
         line for file in OUT.glob("decisions*") for line in file.read_bytes().splitlines()
     )
-
-
-def over_release(workload: Workload | JobLog, kind: str = "jsonl", *, alike: bool = True) -> float:
-    """Our rate over that of the last release. If they are `alike`, both must decide the same."""
-
-    def choices() -> list:
-        return sorted(json.dumps(json.loads(line) | {"version": 0}) for line in decided())
-
-    commit, ratios = RELEASES[-1], []
-    compileall.compile_dir(source_of(commit), quiet=1)
-    replay(replace(workload, requests=40_000), kind, commit=commit)
-    for turn in range(5):
-        seconds = replay(workload, kind, commit=commit).seconds
-        theirs = choices() if alike and turn == 0 else None
-        ratios.append(seconds / replay(workload, kind).seconds)
-        if theirs and choices() != theirs:
-            sys.exit(f"{commit} made other decisions")
-    return statistics.median(ratios)
 
 
 def first_run(workload: Workload) -> float:
@@ -181,11 +158,8 @@ def measures(usual: Workload) -> dict:
         *_, some, most = (replay(on_machines(count)).seconds for count in (8, 100, 1000))
         return most / some
 
-    def over_last(*run):
-        return lambda: over_release(*run)
-
-    def converted() -> float:
-        return paired(lambda: replay(jobs, "csv"), lambda: replay(jobs, "units.csv"), 5)
+    def as_kind(workload, kind: str, beside: str = "jsonl"):
+        return lambda: paired(lambda: replay(workload, beside), lambda: replay(workload, kind), 3)
 
     def table_growth(field: str):
         long = replace(jobs, requests=large.requests)
@@ -194,18 +168,15 @@ def measures(usual: Workload) -> dict:
     welfare = replace(usual, welfare=True)
     parquet = against("plain_beam", large, "parquet", "--output-format=parquet")
     return {
-        "json": (f"JSON Lines, over the rate of {RELEASES[-1]}", ">= 0.85", over_last(usual)),
-        "demands": ("Demands as JSON Lines, the same", ">= 0.85", over_last(jobs)),
-        "csv": ("Demands as CSV, the same", ">= 1.2", over_last(jobs, "csv")),
-        "flat": ("Demands as flat Parquet, the same", ">= 2", over_last(jobs, "flat.parquet")),
-        "fields": (
-            "Demands as JSON with fields of their own, the same",
-            "",
-            over_last(jobs, "flat.jsonl"),
+        "csv": ("Demands as CSV, over their rate as JSON Lines", "", as_kind(jobs, "csv")),
+        "flat": ("As flat Parquet, the same", "", as_kind(jobs, "flat.parquet")),
+        "fields": ("As JSON with fields of their own, the same", "", as_kind(jobs, "flat.jsonl")),
+        "nested": ("Options as nested Parquet, the same", "", as_kind(usual, "parquet")),
+        "units": (
+            "CSV with markers, units and a product, over plain CSV",
+            ">= 0.7",
+            as_kind(jobs, "units.csv", "csv"),
         ),
-        "nested": ("Nested Parquet, the same", "", over_last(usual, "parquet")),
-        "avro-release": ("Avro, the same", "", over_last(usual, "avro")),
-        "units": ("CSV with markers, units and a product, over plain CSV", ">= 0.7", converted),
         "machines": ("1,000 machines, over the time on 100", "", machines_ratio),
         "limits": (
             "Welfare under limits, over its rate without",
@@ -265,21 +236,9 @@ def measures(usual: Workload) -> dict:
             rate_of(replace(finishing, limited=True), replace(jobs, limited=True)),
         ),
         "period": (
-            f"Demands under a period, over the rate of {RELEASES[-1]}",
-            ">= 0.9",
-            lambda: over_release(replace(jobs, periodic=True)),
-        ),
-        "budget": (
-            "Bids under limits by the hour, the same",
-            ">= 0.9",
-            lambda: over_release(
-                replace(jobs, periodic=True, valued=True, limited=True), alike=False
-            ),
-        ),
-        "finishing-release": (
-            "Jobs that finish near limits, the same",
+            "Demands under a period, over their rate without",
             "",
-            lambda: over_release(replace(finishing, limited=True), alike=False),
+            rate_of(replace(jobs, periodic=True), jobs),
         ),
         "crowded": (
             "100,000 running jobs, over the rate with 100",

@@ -58,8 +58,7 @@ class JobLog:
             part.rename(path)
         return path
 
-    def config(self, folder: Path, kind: str = "jsonl", *, released: bool = False) -> Path:
-        """A `released` version ignores durations without being told to."""
+    def config(self, folder: Path, kind: str = "jsonl") -> Path:
         cpu = round(5 * self.running / self.machines) + 8
         sizes = {"cpu": cpu, "memory": 4 * cpu}
         if self.valued:
@@ -72,7 +71,7 @@ class JobLog:
         else:
             text += 'problem = "balance"\ncost = { kind = "norm", p = 4 }\n'
             text += "completions = false\n" * (
-                not (self.finishing or released) and (self.limited or kind != "jsonl")
+                not self.finishing and (self.limited or kind != "jsonl")
             )
         text += "[completions]\n" * self.finishing
         text += "[machines]\n" + "".join(f"m{i} = {{ {machine} }}\n" for i in range(self.machines))

@@ -63,7 +63,7 @@ class Workload:
             part.rename(path)
         return path
 
-    def config(self, folder: Path, _kind: str = "jsonl", **_) -> Path:
+    def config(self, folder: Path, _kind: str = "jsonl") -> Path:
         path = self._path(folder, "toml")
         head = f'problem = "{"welfare" if self.welfare else "balance"}"\nhorizon = {self.horizon}\n'
         head += 'cost = { kind = "power", p = 3 }\n'
