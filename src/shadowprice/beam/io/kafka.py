@@ -106,6 +106,9 @@ class KafkaTopics:
     def _read_spec(self, reader: MessageReader) -> ReadSpec:
         # Told to reset, a consumer would jump in silence when retention has passed its offset.
         ours = _CONSUMER | {"auto.offset.reset": "none", "group.id": self._settings.group}
+        # While a busy partition's messages are being polled, the next fetch asks only for the idle
+        # ones. Nothing more is fetched until that has waited in vain, by default for 500 ms.
+        ours["fetch.max.wait.ms"] = "20"
         return ReadSpec(
             topic=self._topic,
             properties=ours | self._settings.java(),
