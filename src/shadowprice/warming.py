@@ -173,7 +173,7 @@ def _compile(kinds: list[Kind], leading: bool) -> None:
 
 
 def _models(config: Config) -> list[Model]:
-    return [settings.model for settings in (config.default, *config.keys.values()) if settings]
+    return [settings.model for settings in config.all_settings()]
 
 
 def _is_cold(model: Model) -> bool:

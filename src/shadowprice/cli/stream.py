@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
     from shadowprice.allocator import load_config
 
     config = load_config(args.config, policy=args.policy)
-    if any(s and s.order.by == "time" for s in (config.default, *config.keys.values())):
+    if any(one.order.by == "time" for one in config.all_settings()):
         complain("warning: a stream cannot be sorted by time; events are taken as they arrive")
     if not args.skip_checks:
         schemas.check()

@@ -212,7 +212,7 @@ def _fitting(policies: Sequence[str], settings: Settings) -> list[str]:
 
 def policies_worth_running(config: Config) -> list[str]:
     """All of them, but those for limits only if some key has a limit or is configured so."""
-    models = [settings.model for settings in (config.default, *config.keys.values()) if settings]
+    models = [settings.model for settings in config.all_settings()]
     configured = {model.policy for model in models}
     limited = any(model.has_limits for model in models)
     return [name for name in POLICIES if limited or name in configured or name not in FOR_LIMITS]

@@ -1,5 +1,8 @@
 """A whole config. It is apart from `settings`, so that no kernel depends on how logs are read."""
 
+import itertools
+from collections.abc import Iterator
+
 from msgspec import Struct
 
 from shadowprice.config.columns import Columns
@@ -24,3 +27,7 @@ class Config(Struct, frozen=True):
 
     def for_key(self, key: str) -> Settings | None:
         return self.keys.get(key, self.default)
+
+    def all_settings(self) -> Iterator[Settings]:
+        """The default, if there is one, and then each key's own."""
+        return filter(None, itertools.chain([self.default], self.keys.values()))

@@ -87,7 +87,7 @@ def _check_all_used(root: Table, config: Config) -> None:
     if config.columns is None:
         return
     table = root.table("columns")
-    models = [own.model for own in (config.default, *config.keys.values()) if own]
+    models = [own.model for own in config.all_settings()]
     if not any(own.expire for own in models):
         for name in (name for name in ("end", "used", "earned") if name in table):
             raise table.error(name, "jobs end only with a [completions] table")

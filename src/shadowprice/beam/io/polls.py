@@ -35,7 +35,7 @@ class ReadSpec(msgspec.Struct, rename="camel"):
 
 def models_of(config: Config) -> dict[bytes, bytes]:
     """Those of all its keys as state holds them, by the digests with which traces name them."""
-    models = (own.model for own in (config.default, *config.keys.values()) if own)
+    models = (own.model for own in config.all_settings())
     return {digest_of(model): as_saved(model) for model in models}
 
 

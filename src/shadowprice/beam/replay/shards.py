@@ -24,8 +24,7 @@ def decide_shards(
     step: StepSettings, rule_book: RuleBook, shard_batches: list[bytes]
 ) -> Iterator[Output]:
     """Decide every key in the batches, which may be those of several shards."""
-    all_settings = (step.config.default, *step.config.keys.values())
-    models = [settings.model for settings in all_settings if settings]
+    models = [settings.model for settings in step.config.all_settings()]
     # A user's object need not be safe for threads.
     alone = any(model.oracle or model.cost.custom for model in models)
     decide = partial(_decide_shard, step, rule_book)

@@ -36,7 +36,7 @@ class LiveKeys:
         self._opener = Opener(step)
         self._tracer = Tracer(self._opener, step.config)
         # It has arrays of its own, so only the keys with the config's first rules get one.
-        settings = step.config.default or next(iter(step.config.keys.values()))
+        settings = next(step.config.all_settings())
         self._shortcut = None
         if step.reader and step.reader.is_request_json:
             self._shortcut = Shortcut(

@@ -10,7 +10,6 @@ from shadowprice.beam import metrics
 from shadowprice.beam.step import StepSettings
 from shadowprice.beam.stream.shard import Items, Key, Shard
 from shadowprice.config.checked import Config
-from shadowprice.config.settings import Settings
 from shadowprice.errors import DamagedStateError
 from shadowprice.ledger.faults import UNKNOWN_KEY
 from shadowprice.ledger.idle import TOMBSTONE, is_tombstone
@@ -67,7 +66,8 @@ class Opener:
         today, model = self.todays_rules(name), key.trace.models[0]
         if today and today.saved_model == model:
             return None
-        rules = saved_rules(today.settings if today else self._any_settings(), model)
+        settings = today.settings if today else next(self._step.config.all_settings())
+        rules = saved_rules(settings, model)
         return None if today and today.digest == rules.digest else rules
 
     def has_followed_edit(self, name: str, key: Key) -> bool:
@@ -93,18 +93,15 @@ class Opener:
         """For a key that the config no longer has. Returns the events that were waiting."""
         if is_tombstone(saved := key.snapshot()):
             return []
+        others = next(self._step.config.all_settings())
         waiting, jobs = _copies_of_bags(key)
         try:
-            rejects, key.unsaved = set_aside(name, self._any_settings(), saved, waiting, jobs)
+            rejects, key.unsaved = set_aside(name, others, saved, waiting, jobs)
         except DamagedStateError as error:
             self._note_damage(name, error)
             return []
         key.waiting, key.jobs = waiting, jobs
         return rejects
-
-    def _any_settings(self) -> Settings:
-        """For a key that the config no longer has."""
-        return next(iter(self._step.config.keys.values()))
 
     def _note_damage(self, name: str, error: DamagedStateError) -> None:
         if name not in self._damaged:

@@ -31,7 +31,7 @@ class Events:
 
     def __init__(self, recipe: Recipe, config: Config, shortest_run: int = 1) -> None:
         self._recipe, self._settings, self._shortest_run = recipe, config.input, shortest_run
-        orders = (own.order.by for own in (config.default, *config.keys.values()) if own)
+        orders = (own.order.by for own in config.all_settings())
         # Otherwise events are numbered anew, and a row that is left out must take no number.
         self._has_seqs = "seq" in orders
 

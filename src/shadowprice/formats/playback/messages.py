@@ -60,7 +60,7 @@ def to_messages(
     A pipe may never end. Once `most_kept` events have been read, they are sent as if the log ended
     there, and the rest as they come. Keys that are ordered by time always wait for the end.
     """
-    if any(one.order.by == "time" for one in (config.default, *config.keys.values()) if one):
+    if any(one.order.by == "time" for one in config.all_settings()):
         most_kept = math.inf
     records = (
         _read(f"{batch.source}:{line}", text, config, strict)
