@@ -43,15 +43,10 @@ class JobLog:
     limited: bool = False
     # Whether an epoch is an hour, in place of the whole log.
     periodic: bool = False
-    # Whether they have values in place of durations. An hour then has half the room asked for.
-    valued: bool = False
 
     def log(self, folder: Path, kind: str = "jsonl") -> Path:
         """Written once, and kept. Every kind but `jsonl` is a flat table."""
-        path = (
-            folder
-            / f"jobs-{self.requests}-{self.keys}-{self.running}{'-valued' * self.valued}.{kind}"
-        )
+        path = folder / f"jobs-{self.requests}-{self.keys}-{self.running}.{kind}"
         if not path.exists():
             part = path.with_suffix(".part")
             part.write_bytes(self._flat(kind) if kind.startswith("flat") else self._text(kind))
@@ -61,18 +56,12 @@ class JobLog:
     def config(self, folder: Path, kind: str = "jsonl") -> Path:
         cpu = round(5 * self.running / self.machines) + 8
         sizes = {"cpu": cpu, "memory": 4 * cpu}
-        if self.valued:
-            sizes = {name: 120 * size for name, size in sizes.items()}
         limits = {name: f", limit = {size}" * self.limited for name, size in sizes.items()}
         machine = ", ".join(f"{d} = {{ capacity = {sizes[d]}{limits[d]} }}" for d in sizes)
         text = f"horizon = {-(-self.requests // self.keys)}\n" + 'period = "1h"\n' * self.periodic
-        if self.valued:
-            text += 'problem = "welfare"\n'
-        else:
-            text += 'problem = "balance"\ncost = { kind = "norm", p = 4 }\n'
-            text += "completions = false\n" * (
-                not self.finishing and (self.limited or kind != "jsonl")
-            )
+        text += 'problem = "balance"\ncost = { kind = "norm", p = 4 }\n'
+        if not self.finishing and (self.limited or kind != "jsonl"):
+            text += "completions = false\n"
         text += "[completions]\n" * self.finishing
         text += "[machines]\n" + "".join(f"m{i} = {{ {machine} }}\n" for i in range(self.machines))
         if kind != "jsonl":
@@ -113,7 +102,7 @@ class JobLog:
         else:
             parts = ['{"key":"k', key, '","seq":', seq, ',"id":"job-', number, '","time":"', time]
             parts += [
-                '","value":' if self.valued else '","duration":',
+                '","duration":',
                 duration,
                 ',"demand":{"cpu":',
                 cpu,
